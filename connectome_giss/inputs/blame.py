@@ -1,0 +1,29 @@
+"""Word any failure to read a file for the user, beginning with the file's name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from connectome_giss.errors import RefusedError, ScanError
+
+
+@contextmanager
+def blame(name: str, kind: type[ValueError] = ScanError) -> Iterator[None]:
+    """Raise any failure inside as a `kind` of error that begins with the file's name."""
+    try:
+        yield
+    except RefusedError:
+        raise
+    except ScanError as error:
+        raise kind(f"{name}: {error}") from error
+    except FileNotFoundError as error:
+        raise kind(f"{name}: the file, or what it links to, is not there. Restore it.") from error
+    except PermissionError as error:
+        raise kind(f"{name}: permission to read it is denied. Check its mode.") from error
+    except MemoryError as error:
+        raise kind(f"{name}: memory ran out. Use fewer or larger workers.") from error
+    except Exception as error:
+        # Each library has its own errors for a damaged file, and few of them share a base.
+        raise kind(
+            f"{name}: it cannot be read ({type(error).__name__}: {str(error)[:200]}). "
+            "If it is damaged or cut short, copy it again."
+        ) from error

@@ -1,0 +1,1 @@
+"""Confounds, censoring and filtering."""

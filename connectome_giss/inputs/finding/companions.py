@@ -1,0 +1,151 @@
+"""Find the files that go with a run: its confounds, its outliers and its sidecar."""
+
+import glob
+import os
+from collections import defaultdict
+from pathlib import Path
+
+from connectome_giss.inputs.extensions import IMAGES, TEXT, split_extension
+from connectome_giss.inputs.finding.file_names import Name, parse_name
+from connectome_giss.inputs.finding.selection import ACQUISITION, Candidate
+from connectome_giss.inputs.finding.walking import Walker
+from connectome_giss.inputs.options import STRATEGIES, InputOptions
+from connectome_giss.inputs.scan import Source
+
+_FOLDERS_INHERITED_FROM = 4
+_Index = dict[str, list[tuple[str, Name]]]
+
+
+class Companions:
+    """Matches files to runs by their names, from folder listings that were already read."""
+
+    def __init__(self, walker: Walker, options: InputOptions) -> None:
+        self._walker = walker
+        self._options = options
+        self._indexes: dict[tuple[str, str], _Index] = {}
+        self._regression_asked = bool(
+            options.confounds in STRATEGIES or options.confound_columns or options.global_signal
+        )
+        self._confounds_asked = self._regression_asked or bool(options.fd_threshold)
+        self._patterns = [name for name in ("confounds", "censor") if options.names_files(name)]
+
+    def attach(self, run: Candidate) -> Source:
+        """The run's source with its companions filled in."""
+        options, source = self._options, run.source
+        if options.covariances:
+            return source
+        if options.confounds == "none" and not options.fd_threshold:
+            source = source._replace(confounds="")
+        elif not source.confounds and "confounds" in self._patterns:
+            source = self._by_pattern(source, "confounds", options.confounds, run)
+        elif not source.confounds and (self._confounds_asked or _is_raw_image(run)):
+            source = self._beside(source, "confounds", run)
+            if not (self._regression_asked or _is_raw_image(run)):
+                source = source._replace(only_for_censoring=True)
+            if self._confounds_asked and not (source.confounds or source.problem):
+                source = source._replace(
+                    problem="no confounds file lies beside it. Name the files with --confounds "
+                    "PATTERN, or in a manifest's confounds column."
+                )
+        if source.confounds and options.confounds == "compcor":
+            sidecar = split_extension(source.confounds)[0] + ".json"
+            source = source._replace(confounds_sidecar=sidecar)
+
+        if options.censor == "none":
+            source = source._replace(outliers="")
+        elif not source.outliers and "censor" in self._patterns:
+            source = self._by_pattern(source, "outliers", options.censor, run)
+        elif not source.outliers and self._index(run.folder, "outliers"):
+            source = self._beside(source, "outliers", run)
+
+        if options.filters_in_time and not (options.tr or source.tr):
+            source = source._replace(sidecar=self._sidecar(run))
+        return source
+
+    def _index(self, folder: str, mark: str) -> _Index:
+        """The files of a folder that have `mark` in their name, by the subject that they name."""
+        if (folder, mark) not in self._indexes:
+            index = self._indexes[folder, mark] = defaultdict(list)
+            marks = ("confounds", "regressors") if mark == "confounds" else (mark,)
+            names = self._walker.names_in(folder)
+            for filename in {name for each in marks for name in names if each in name}:
+                stem, extension = split_extension(filename)
+                if extension in TEXT or extension == mark:
+                    for each in marks:
+                        stem = stem.removesuffix(each)
+                    name = parse_name(stem)
+                    index[name.subject or name.own].append((f"{folder}/{filename}", name))
+        return self._indexes[folder, mark]
+
+    def _beside(self, source: Source, role: str, run: Candidate) -> Source:
+        index, name = self._index(run.folder, role), parse_name(run.stem)
+        owners = {name.subject or name.own, run.subject}
+        fits = {
+            path: len(other.entities)
+            for owner in owners
+            for path, other in index.get(owner, ())
+            if _describes(other, run, (*ACQUISITION, "setting"))
+        }
+        return _one_of(source, role, [path for path in fits if fits[path] == max(fits.values())])
+
+    def _by_pattern(self, source: Source, role: str, pattern: str, run: Candidate) -> Source:
+        fields = {
+            "subject": run.subject,
+            "session": run.entities.get("ses", ""),
+            "run": run.entities.get("run", ""),
+            "stem": run.stem,
+        }
+        for field, value in fields.items():
+            pattern = pattern.replace(f"{{{field}}}", glob.escape(value))
+        for base in (run.folder, str(Path.cwd())):
+            whole = Path(glob.escape(base), Path(pattern).expanduser())
+            if paths := glob.glob(str(whole)):  # noqa: PTH207
+                return _one_of(source, role, [os.path.normpath(path) for path in paths])
+        return source._replace(
+            problem=f"no {role} file matches {pattern}, beside it or in the working folder. "
+            "Add the file or correct the pattern."
+        )
+
+    def _sidecar(self, run: Candidate) -> str:
+        """The nearest and most specific JSON file that describes the run, as BIDS inherits them."""
+        own = parse_name(run.stem)
+        folder = Path(run.folder)
+        for level in (folder, *folder.parents)[:_FOLDERS_INHERITED_FROM]:
+            index = self._index(str(level), ".json")
+            fits = [
+                (bool(owner), len(name.entities), path)
+                for owner in {own.subject or own.own, ""}
+                for path, name in index.get(owner, ())
+                if name.words == own.words
+                and (level == folder or name.entities)
+                and _describes(name, run, tuple(name.entities))
+            ]
+            if fits:
+                return max(fits)[2]
+        return ""
+
+
+def _is_raw_image(run: Candidate) -> bool:
+    """Whether a file is an image that its pipeline has not yet denoised."""
+    return (
+        run.extension in IMAGES
+        and run.entities.get("desc", "preproc") == "preproc"
+        and "setting" not in run.entities
+    )
+
+
+def _describes(other: Name, run: Candidate, entities: tuple[str, ...]) -> bool:
+    shared = (key for key in entities if key in other.entities)
+    return all(other.entities[key] == run.entities.get(key) for key in shared)
+
+
+def _one_of(source: Source, role: str, paths: list[str]) -> Source:
+    if len(paths) > 1:
+        return source._replace(
+            problem=f"several {role} files fit it ({', '.join(sorted(paths))}). "
+            f"Name one in a manifest's {role} column."
+        )
+    path = "".join(paths)
+    return (
+        source._replace(confounds=path) if role == "confounds" else source._replace(outliers=path)
+    )

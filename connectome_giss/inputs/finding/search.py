@@ -1,0 +1,208 @@
+"""Turn what the user points at into a list of scans."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from connectome_giss.errors import RefusedError
+from connectome_giss.inputs.extensions import IMAGES, TABLES, TEXT, split_extension
+from connectome_giss.inputs.finding import datasets, side_files
+from connectome_giss.inputs.finding.companions import Companions
+from connectome_giss.inputs.finding.file_names import Name, parse_name
+from connectome_giss.inputs.finding.identity import identify
+from connectome_giss.inputs.finding.in_memory import scans_in_memory
+from connectome_giss.inputs.finding.manifest import is_manifest, lists_people, read_manifest
+from connectome_giss.inputs.finding.selection import Candidate, select
+from connectome_giss.inputs.finding.walking import Walker
+from connectome_giss.inputs.options import InputOptions
+from connectome_giss.inputs.scan import Found, Scan, Source
+from connectome_giss.wording import tally
+
+_SCAN_TYPES = TABLES | IMAGES
+_FOLDERS_TO_THE_ROOT = 3
+_NAMED_FILES_OPENED = 50
+
+
+def find_scans(inputs: Any, options: InputOptions) -> Found:
+    """Find the scans among `inputs`, going by names and reading no series.
+
+    Parameters
+    ----------
+    inputs
+        A file, folder, glob, manifest or data set name, or a list of those. Or, in memory, an
+        array or DataFrame of shape (time, regions), a list of them, or a dict of them by name.
+    options : InputOptions
+
+    Raises
+    ------
+    RefusedError
+        If there is no scan, two files have one id, or a run is there in several versions.
+    """
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    elif isinstance(inputs, Iterator | set | frozenset):
+        inputs = list(inputs)
+    is_list = isinstance(inputs, list | tuple) and len(inputs) > 0
+    if not (is_list and all(isinstance(item, str | os.PathLike) for item in inputs)):
+        return Found(scans_in_memory(inputs, options))
+
+    search = _Search(options, open_all_named=len(inputs) <= _NAMED_FILES_OPENED)
+    for item in inputs:
+        search.add(os.fspath(item))
+    search.name_doubtful_files()
+    runs = select(list(search.candidates.values()), options, search.passed_over)
+    passed_over = dict(sorted((+search.passed_over).items()))
+    if not runs:
+        counts = tally(passed_over)
+        has_matrices = any(reason.startswith(side_files.MATRICES) for reason in passed_over)
+        raise RefusedError(
+            f"No scan was found in {', '.join(map(str, inputs[:5]))}"
+            + (f" (passed over: {counts})" if counts else "")
+            + ". Scans are tables, arrays or 4-D images; a manifest can list files of any name."
+            + (" For ready matrices add --covariances." if has_matrices else "")
+        )
+    if options.covariances and not (options.n_samples or all(r.source.n_samples for r in runs)):
+        raise RefusedError(
+            "--covariances needs the number of time points behind each matrix. "
+            "Add --n-samples, or an n_samples column in a manifest."
+        )
+    attach = Companions(search.walker, options).attach
+    scans = [
+        Scan(r.id, r.subject, r.entities.get("ses", ""), r.entities.get("run", ""), (attach(r),))
+        for r in runs
+    ]
+    scans.sort(key=lambda scan: scan.id)
+    if options.join_runs:
+        scans = _join_runs(scans)
+    return Found(tuple(scans), passed_over, tuple(sorted(search.phenotype_tables)))
+
+
+class _Search:
+    """Gathers the candidates of each input, a file reached twice counting once."""
+
+    def __init__(self, options: InputOptions, open_all_named: bool) -> None:
+        self.options = options
+        self.passed_over: Counter[str] = Counter()
+        self.walker = Walker(self.passed_over)
+        self.candidates: dict[str, Candidate] = {}
+        self.phenotype_tables: set[str] = set()
+        self._open_all_named = open_all_named
+        self._given_as_options = {options.atlas, *options.labels, *options.phenotypes}
+        self._side_files: set[str] = set()
+        self._searched_above: set[str] = set()
+        self._personal_files: list[tuple[str, str, str]] = []  # Subject, reason and file name.
+
+    def add(self, text: str) -> None:
+        if not text:
+            raise RefusedError("An input is an empty string. Give a file, a folder or a glob.")
+        path = os.path.abspath(os.path.expanduser(text))  # noqa: PTH100, PTH111
+        is_folder = os.path.isdir(path)  # noqa: PTH112
+        if text in datasets.NAMES and not is_folder:
+            runs, table = datasets.fetch(text, self.options)
+            self._add_listed(runs)
+            self.phenotype_tables.add(table)
+        elif is_folder:
+            for folder, names in self.walker.walk(path):
+                self._add_files(folder, names, named=False)
+            self._find_participants_above(path)
+        elif os.path.lexists(path):
+            self._add_named(path)
+        elif any(character in text for character in "*?["):
+            matches = list(self.walker.matches(path))
+            if not matches:
+                raise RefusedError(f"No file matches {text}. Check the pattern.")
+            for folder, names in matches:
+                self._add_files(folder, names, named=False)
+                self._find_participants_above(folder)
+        else:
+            raise RefusedError(
+                f"{text} does not exist. An input is a file, a folder, a glob, a manifest, "
+                f"or one of the data sets {' and '.join(datasets.NAMES)}."
+            )
+
+    def name_doubtful_files(self) -> None:
+        """Name an example where a side file may be all that someone has, and so a scan."""
+        subjects = {candidate.subject for candidate in self.candidates.values()}
+        doubtful = defaultdict(list)
+        for subject, reason, filename in self._personal_files if subjects else ():
+            if subject not in subjects:
+                doubtful[reason].append(filename)
+        for reason, filenames in doubtful.items():
+            example = f"{reason} (by name, such as {_valid(min(filenames))})"
+            self.passed_over[example] = self.passed_over.pop(reason)
+
+    def _note_owner(self, folder: str, filename: str, name: Name, reason: str) -> None:
+        subject = name.subject or identify(folder, filename, name).subject
+        if name.subject or any(map(str.isdigit, subject)):
+            self._personal_files.append((subject, reason, filename))
+
+    def _add_named(self, path: str) -> None:
+        folder, filename = os.path.split(path)
+        if (self._open_all_named or "manifest" in filename.lower()) and is_manifest(path):
+            self._add_listed(read_manifest(path, self.options))
+            self.phenotype_tables.add(path)
+        else:
+            self._add_files(folder, [filename], named=True)
+        self._find_participants_above(folder)
+
+    def _add_listed(self, runs: Iterable[Candidate]) -> None:
+        self.candidates.update((run.source.path, run) for run in runs)
+
+    def _add_files(self, folder: str, filenames: list[str], named: bool) -> None:
+        covariances = self.options.covariances
+        for filename in filenames:
+            path = f"{folder}/{filename}"
+            if path in self.candidates or path in self._side_files:
+                continue
+            stem, extension = split_extension(filename if filename.isascii() else _valid(filename))
+            name = parse_name(stem)
+            reason = side_files.why_not_a_scan(name, extension, covariances)
+            if reason and extension in _SCAN_TYPES and path not in self._given_as_options:
+                self._note_owner(folder, filename, name, reason)
+            if not reason and not named and extension not in _SCAN_TYPES:
+                reason = side_files.OTHER_TYPE
+            elif path in self._given_as_options:
+                reason = "files given as options"
+            elif not (reason or named or name.subject) and name.own.replace("_", "").isalpha():
+                # Only a name with neither a subject nor a number is worth a look inside.
+                reason = side_files.PHENOTYPES if lists_people(path) else ""
+            if reason:
+                self.passed_over[reason] += 1
+                self._side_files.add(path)
+                if stem.lower() == "participants" and extension in TEXT:
+                    self.phenotype_tables.add(path)
+                continue
+            identity = identify(folder if folder.isascii() else _valid(folder), stem, name)
+            source = Source(path, atlas=identity.entities.get("atlas", ""))
+            self.candidates[path] = Candidate(*identity, folder, stem, extension, source, named)
+
+    def _find_participants_above(self, folder: str) -> None:
+        """Look for participants.tsv in a folder and, from inside a subject's, up to the root."""
+        for _ in range(_FOLDERS_TO_THE_ROOT + 1):
+            if folder in self._searched_above:
+                return
+            self._searched_above.add(folder)
+            if os.access(table := f"{folder}/participants.tsv", os.R_OK):
+                self.phenotype_tables.add(table)
+                return
+            here = Path(folder)
+            if not here.name.startswith(("sub-", "ses-", "task-", "func")):
+                return
+            folder = str(here.parent)
+
+
+def _valid(name: str) -> str:
+    """A name that can be stored: bytes that are not UTF-8 become escapes."""
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def _join_runs(scans: list[Scan]) -> list[Scan]:
+    by_subject = defaultdict(list)
+    for scan in scans:
+        by_subject[scan.subject].append(scan)
+    return [
+        Scan(f"sub-{subject}", subject, sources=tuple(run.sources[0] for run in runs))
+        for subject, runs in sorted(by_subject.items())
+    ]

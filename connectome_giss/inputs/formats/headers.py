@@ -1,0 +1,186 @@
+"""Tell a table's labels, index and time columns from its data."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from connectome_giss.arrays import Floats
+from connectome_giss.errors import ScanError
+from connectome_giss.inputs.formats.cell_spellings import to_number
+from connectome_giss.inputs.formats.labelled_table import Table
+from connectome_giss.inputs.formats.number_block import Grid
+
+_TIME_COLUMN = re.compile(
+    r"(?:time|times|timepoints?|time[ _]point|timestamp|frames?|volumes?|vol|sub-brick|seconds|"
+    r"onset|sample)(?:[ _]*(?:\(.*\)|\[.*\]|s|sec|ms|index|number|id))?"
+)
+_OWNER_COLUMN = re.compile(r"(?:subject|subj|sub|participant|session|run)(?:[ _]?id)?")
+_INDEX_COLUMN = re.compile(
+    r"|#|index|file|unnamed: \d+|(?:roi|region|label|node|parcel)(?:[ _]?(?:id|name))?"
+)
+_SUMMARY_ROW = re.compile(r"(?:mean|average|total|sum|sd|std)s?:?", re.I)
+# How unlikely a row of whole numbers must be among the data to count as labels.
+_CHANCE = 1e-5
+
+
+def table_from_grid(grid: Grid, header: str) -> Table:
+    """Take the header row and the index, time and label columns off a grid.
+
+    `header` is the option of that name: what the user says of the first row.
+    """
+    if header == "none" and grid.header:
+        raise ScanError("its first row is text, so --header none cannot hold. Try --header ignore.")
+    if grid.header is None and header != "none" and (header != "auto" or _starts_with_labels(grid)):
+        first = [_cell(grid, 0, j) for j in range(grid.values.shape[1])]
+        grid = replace(_keep_rows(grid, range(1, len(grid.values))), header=first)
+    if grid.words and _SUMMARY_ROW.fullmatch(grid.words.get((len(grid.values) - 1, 0), "")):
+        note = f"passed over the summary in row {grid.lines[-1]}"
+        grid = replace(_keep_rows(grid, range(len(grid.values) - 1)), notes=(*grid.notes, note))
+    if not len(grid.values):
+        raise ScanError("it has a header but no data. Copy or export it again.")
+
+    columns, label_column, time_name = _sort_columns(grid)
+    row_labels = None
+    if label_column is not None:
+        labelled = [i for i in range(len(grid.values)) if _cell(grid, i, label_column)]
+        if np.isnan(np.delete(grid.values, labelled, axis=0)).all():
+            grid = _keep_rows(grid, labelled)
+        row_labels = tuple(_cell(grid, i, label_column) for i in range(len(grid.values)))
+    data_columns = set(columns)
+    for (i, j), word in grid.words.items():
+        if j in data_columns:
+            raise ScanError(
+                f"row {grid.lines[i]}, column {j + 1} holds {word[:40]!r}, which is not a number. "
+                "Correct that cell."
+            )
+    whole = len(columns) == grid.values.shape[1]
+    labels = tuple(grid.header[j] for j in columns) if grid.header else None
+    stated_by = f"the column {time_name!r} counts time" if time_name else ""
+    if header == "ignore":
+        if row_labels is None and any(label[:1].isalpha() for label in labels or ()):
+            stated_by = "the columns have names"
+        labels = None
+    return Table(
+        grid.values if whole else grid.values[:, columns],
+        row_labels,
+        labels,
+        time_axis=0 if stated_by else None,
+        stated_by=stated_by,
+        places=(grid.lines, [j + 1 for j in columns]),
+        notes=grid.notes,
+    )
+
+
+def is_ramp(numbers: Floats) -> bool:
+    """Whether numbers rise in equal steps, as an index or a clock does."""
+    if len(numbers) < 3 or not numbers[0] < numbers[1] < numbers[2]:
+        return False
+    step = (numbers[-1] - numbers[0]) / (len(numbers) - 1)
+    return bool(np.abs(np.diff(numbers) - step).max() <= 0.02 * step < np.inf)
+
+
+def _cell(grid: Grid, i: int, j: int) -> str:
+    value = grid.values[i, j]
+    return grid.words.get((i, j), "") if np.isnan(value) else f"{value:.15g}"
+
+
+def _keep_rows(grid: Grid, rows: Sequence[int]) -> Grid:
+    new_row = {old: new for new, old in enumerate(rows)}
+    words = {(new_row[i], j): word for (i, j), word in grid.words.items() if i in new_row}
+    return replace(grid, values=grid.values[rows], lines=[grid.lines[i] for i in rows], words=words)
+
+
+def _starts_with_labels(grid: Grid) -> bool:
+    first, below = grid.values[0], grid.values[1:9]
+    present = ~np.isnan(first)
+    if not (len(below) and present.any()):
+        return False
+    # The first cell may be a corner, whatever it holds.
+    corner = int(present.sum() > 5)
+    return _are_labels(first[present][corner:], below[:, present][:, corner:])
+
+
+def _are_labels(numbers: Floats, others: Floats) -> bool:
+    """Whether a line of numbers is labels, given the lines next to it, shape (lines, length)."""
+    if len(numbers) < 2:
+        return False
+    if is_ramp(numbers):
+        return len(numbers) > 4 or numbers[0] in (0, 1)
+    if not all(map(float.is_integer, numbers)) or numbers.min() < 0 or np.ptp(numbers) == 0:
+        return False
+    measured = others[np.isfinite(others) & (others != 0)]
+    whole = max(np.mean(measured == np.round(measured)), 1e-3) if measured.size else 1.0
+    if whole ** len(set(numbers)) < _CHANCE:
+        return True
+    # Among whole numbers, labels are the only line that is in order.
+    rising = [bool(np.all(np.diff(line) > 0)) for line in (numbers, *others)]
+    return len(numbers) >= 8 and rising[0] and not any(rising[1:])
+
+
+def _sort_columns(grid: Grid) -> tuple[list[int], int | None, str]:
+    """The columns of data, the column that labels the rows, and the name of a column of time."""
+    height, width = grid.values.shape
+    names = grid.header or [""] * width
+    word_counts = Counter(j for _, j in grid.words)
+    unnamed_empty = set()
+    if "" in names:
+        empty = np.asarray(np.isnan(grid.values).all(axis=0))
+        unnamed_empty = {j for j in range(width) if empty[j] and not (names[j] or word_counts[j])}
+    # Without a header an empty column holds the place of a missing region or frame.
+    columns = [j for j in range(width) if not (grid.header and j in unnamed_empty)]
+    if not grid.header and grid.blank_margins:
+        columns = [j for j in columns if j not in grid.blank_margins]
+
+    label_column, time_name = None, ""
+    for end in (0, -1):
+        while len(columns) > 1:
+            j = columns[end]
+            if _OWNER_COLUMN.fullmatch(names[j].lower()):
+                _require_one_scan(grid, j, names[j])
+            elif _is_time(grid, j):
+                time_name = names[j]
+            elif 2 * word_counts[j] > height or _is_index(grid, j, end):
+                distinct = len({_cell(grid, i, j) for i in range(height)})
+                if 2 * distinct > height and (label_column is None or word_counts[j]):
+                    label_column = j
+            else:
+                break
+            columns.pop(end)
+    return columns, label_column, time_name
+
+
+def _is_time(grid: Grid, j: int) -> bool:
+    if not grid.header:
+        return False
+    name, column = grid.header[j].lower(), grid.values[:, j]
+    if name in ("t", "tr"):
+        return is_ramp(column)
+    if not _TIME_COLUMN.fullmatch(name):
+        return False
+    # In `time, 0, 2, 4` the word is about its row, and the regions are named below it.
+    return to_number(grid.header[j - 1]) is None or is_ramp(column[~np.isnan(column)])
+
+
+def _is_index(grid: Grid, j: int, end: int) -> bool:
+    """Whether a column of numbers at one end of the table counts or labels the rows."""
+    column = grid.values[:, j]
+    name = grid.header[j].lower() if grid.header else None
+    if name and (_INDEX_COLUMN.fullmatch(name) or _TIME_COLUMN.fullmatch(name)):
+        return True
+    if end != 0:
+        return False
+    present = ~np.isnan(column)
+    if name and grid.header and not grid.header[-1].isdigit():
+        return is_ramp(column[present])
+    return _are_labels(column[present], grid.values[present, j + 1 : j + 9].T)
+
+
+def _require_one_scan(grid: Grid, j: int, name: str) -> None:
+    if len({_cell(grid, i, j) for i in range(len(grid.values))} - {""}) > 1:
+        raise ScanError(
+            f"its column {name!r} has several values, so it is not one scan's series. "
+            "Save each scan in a file of its own."
+        )

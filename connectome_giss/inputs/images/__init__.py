@@ -1,0 +1,1 @@
+"""From an image and an atlas to a table of region signals."""

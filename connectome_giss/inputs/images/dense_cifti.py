@@ -1,0 +1,84 @@
+"""Region signals from a CIFTI dtseries, averaged under a dlabel."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from nibabel import cifti2
+
+from connectome_giss.arrays import Ints
+from connectome_giss.errors import ScanError
+from connectome_giss.inputs.extensions import DENSE_LABELS, extension_of
+from connectome_giss.inputs.formats.cifti import check_whole, cifti_tr, open_cifti
+from connectome_giss.inputs.formats.labelled_table import Table
+from connectome_giss.inputs.images.region_signals import image_table
+from connectome_giss.inputs.limits import check_memory
+from connectome_giss.inputs.region_labels import Labels
+
+
+class Parcellation(NamedTuple):
+    regions: Labels
+    region_of: Ints
+    """For each vertex or voxel of `axis`, the place of its region, or -1."""
+    axis: Any
+    maps: int
+
+
+def read_parcellation(path: str) -> Parcellation:
+    """The labels that a dlabel's first map uses, in the order of their keys."""
+    image, maps, axis = open_cifti(path, (cifti2.LabelAxis, cifti2.BrainModelAxis), "dlabel")
+    keys = np.rint(np.nan_to_num(image.dataobj[0])).astype(np.int64)
+    table = {key: name.strip() for key, (name, _) in maps.label[0].items()}
+    used = [int(key) for key in np.unique(keys) if key and table.get(key) != "???"]
+    names = [table.get(key) or str(key) for key in used]
+    counts = Counter(name.casefold() for name in names)
+    regions = tuple(
+        name if counts[name.casefold()] == 1 else f"{name}_{key}"
+        for key, name in zip(used, names, strict=True)
+    )
+    region_of = np.where(np.isin(keys, used), np.searchsorted(used, keys), -1)
+    return Parcellation(regions, region_of, axis, len(maps))
+
+
+def extract_regions(path: str, atlas_path: str, memory: int | None) -> Table:
+    """Each region's mean over its vertices and voxels, less those with no signal at all."""
+    if extension_of(atlas_path) != DENSE_LABELS:
+        raise ScanError("it is a CIFTI dtseries, which needs a .dlabel.nii as --atlas.")
+    image, time, axis = open_cifti(path, (cifti2.SeriesAxis, cifti2.BrainModelAxis), "dtseries")
+    check_memory(2 * check_whole(path, image), "reading it", memory)
+    atlas = read_parcellation(atlas_path)
+    region_of = _match_vertices(axis, atlas)
+    data = np.asarray(image.dataobj)
+    series = np.full((len(data), len(atlas.regions)), np.nan)
+    for region in np.unique(region_of[region_of >= 0]):
+        block = data[:, region_of == region]
+        has_signal = np.nan_to_num(block).any(axis=0)
+        if has_signal.any():
+            series[:, region] = block[:, has_signal].mean(axis=1, dtype=np.float64)
+    notes = (f"used the first of the atlas's {atlas.maps} maps",) if atlas.maps > 1 else ()
+    return image_table(series, atlas.regions, cifti_tr(time), notes)
+
+
+def _match_vertices(axis: Any, atlas: Parcellation) -> Ints:
+    """The region of each of a scan's vertices and voxels, which the atlas may list otherwise."""
+    region_of = np.full(len(axis), -1, dtype=np.int64)
+    for structure in axis.nvertices.keys() & atlas.axis.nvertices.keys():
+        count, expected = axis.nvertices[structure], atlas.axis.nvertices[structure]
+        if count != expected:
+            raise ScanError(
+                f"its {structure} has {count} vertices, and the atlas's has {expected}. "
+                "Give an atlas on the same mesh."
+            )
+        ours, theirs = axis.name == structure, atlas.axis.name == structure
+        on_mesh = np.full(count, -1)
+        on_mesh[atlas.axis.vertex[theirs]] = atlas.region_of[theirs]
+        region_of[ours] = on_mesh[axis.vertex[ours]]
+    ours, theirs = axis.volume_mask, atlas.axis.volume_mask
+    if ours.any() and theirs.any():
+        same_shape = axis.volume_shape == atlas.axis.volume_shape
+        if not (same_shape and np.allclose(axis.affine, atlas.axis.affine, atol=1e-3)):
+            raise ScanError("its voxels are on another grid than the atlas's. Resample the atlas.")
+        on_grid = np.full(axis.volume_shape, -1)
+        on_grid[tuple(atlas.axis.voxel[theirs].T)] = atlas.region_of[theirs]
+        region_of[ours] = on_grid[tuple(axis.voxel[ours].T)]
+    return region_of

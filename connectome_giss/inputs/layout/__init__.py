@@ -1,0 +1,1 @@
+"""What a cohort shares: its orientation, its regions and their names."""

@@ -1,0 +1,1 @@
+"""One scan through all the other rooms."""

@@ -1,0 +1,56 @@
+import pytest
+from numpy.testing import assert_array_equal
+
+from connectome_giss.errors import RefusedError
+from connectome_giss.inputs import (
+    InputOptions,
+    Layout,
+    describe_regions,
+)
+from tests.inputs.helpers import NAMES, write
+
+CODED = Layout(("Mean_20", "Mean_10", "Mean_35"))
+POSITIONAL = Layout(("1", "2", "3"), labelled=False)
+
+
+@pytest.mark.parametrize(
+    ("layout", "rows"),
+    [
+        (CODED, ["index\tname", "0\tBackground", "10\tb", "20\ta", "35\tc", "40\td"]),
+        (CODED, ["# a comment,", "10,b", "20,a", "35,c"]),
+        (CODED, ["10 b 255 0 0 0", "20 a 0 255 0 0", "35 c 0 0 255 0"]),
+        (POSITIONAL, ["index\tname", "0\tBackground", "10\ta", "20\tb", "35\tc"]),
+        (POSITIONAL, ["index,label", "0,a", "1,b", "2,c"]),
+        (POSITIONAL, ["index,label", "3,c", "1,a", "2,b"]),
+        (POSITIONAL, ["a", "b", "c"]),
+    ],
+)
+def test_names_follow_codes_or_else_positions(tmp_path, layout, rows):
+    options = InputOptions(labels=write(tmp_path / "names.txt", rows))
+    assert describe_regions(layout, options).names == ("a", "b", "c")
+
+
+def test_several_label_files_add_up(tmp_path):
+    names = write(
+        tmp_path / "dseg.tsv", ["index\tname\tnetwork", "10\ta\tVis", "20\tb\tn/a", "35\tc\tDMN"]
+    )
+    nodes = write(tmp_path / "a.node", [f"{k}\t-1.5\t2\t4\t3\tN{k}" for k in (10, 20, 35)])
+    regions = describe_regions(CODED, InputOptions(labels=[names, nodes]))
+    assert (regions.names, regions.networks) == (("b", "a", "c"), ("", "Vis", "DMN"))
+    # A .node file has no codes, so its rows follow the atlas's order and not the columns'.
+    assert_array_equal(regions.coordinates, [[20, -1.5, 2], [10, -1.5, 2], [35, -1.5, 2]])
+
+
+def test_labels_of_another_atlas_are_refused(tmp_path):
+    assert describe_regions(CODED, InputOptions()) is None
+    for rows in (["1,a", "2,b"], ["101,a", "102,b", "103,c"]):
+        with pytest.raises(RefusedError, match="match the cohort's 3"):
+            describe_regions(CODED, InputOptions(labels=write(tmp_path / "names.csv", rows)))
+
+
+def test_a_table_of_labels_may_have_headings_above_its_header(tmp_path):
+    rows = [f"{k},{name},net{k},{k},2,3" for k, name in enumerate(NAMES, 1)]
+    table = write(tmp_path / "a.csv", ["Region,,,Centre,,", "index,name,network,x,y,z", *rows])
+    info = describe_regions(Layout(NAMES), InputOptions(labels=(str(table),)))
+    assert info.networks[4] == "net5"
+    assert info.coordinates[4].tolist() == [5, 2, 3]

@@ -1,0 +1,79 @@
+import pytest
+
+from connectome_giss.errors import RefusedError
+from connectome_giss.inputs import (
+    Found,
+    InputOptions,
+    join_phenotypes,
+    subject_key,
+)
+from tests.inputs.helpers import find, touch, write
+
+
+def join(tmp_path, rows, subjects, **options):
+    table = write(tmp_path / "people.csv", rows)
+    return join_phenotypes(Found(()), InputOptions(phenotypes=table, **options), subjects)
+
+
+def test_ids_are_compared_without_prefix_and_leading_zeros():
+    assert len(set(map(subject_key, ["sub-0010002", "Subject_10002", "10002.0", 10002]))) == 1
+    assert len(set(map(subject_key, ["adhd01", "tdc01", "1", "10", "1-1", "11"]))) == 6
+
+
+def test_rows_join_by_id_and_the_rest_are_reported(tmp_path):
+    rows = ["Study 4", "ScanDir ID;Age;DX", "10002;9,5;ADHD", "77;-999;N/A", "50952;8;1", "5;7;x"]
+    people = join(tmp_path, rows, ["0010002", "077", "NYU_0050952", "99"])
+    assert people.by_subject == {
+        "0010002": {"Age": 9.5, "DX": "ADHD"},
+        "077": {"Age": None, "DX": None},
+        "NYU_0050952": {"Age": 8.0, "DX": "1"},
+    }
+    assert (people.unmatched_subjects, people.unmatched_rows) == (("99",), ("5",))
+
+
+def test_a_number_that_two_people_share_joins_nobody(tmp_path):
+    assert join(tmp_path, ["id,age", "1,9"], ["adhd01", "tdc01"]).by_subject == {}
+    assert join(tmp_path, ["id,age", "tdc01,9"], ["adhd01"]).by_subject == {}
+    people = join(tmp_path, ["id,age", "01,9", "1,8"], ["1", "01"])
+    assert people.by_subject == {"01": {"age": 9}, "1": {"age": 8}}
+
+
+def test_rows_of_one_subject_keep_what_they_agree_on(tmp_path):
+    people = join(tmp_path, ["subject,age,sex", "1,9,F", "1,10,F"], ["1"])
+    assert people.by_subject == {"1": {"age": None, "sex": "F"}}
+    assert "age" in people.notes[0]
+
+
+def test_an_unknown_id_column_is_asked_for(tmp_path):
+    rows = ["age,proband", "9,A1"]
+    with pytest.raises(RefusedError, match="--phenotype-id can be: age, proband"):
+        join(tmp_path, rows, ["A1"])
+    assert join(tmp_path, rows, ["A1"], phenotype_id="proband").by_subject == {"A1": {"age": 9}}
+
+
+def test_participants_beside_the_scans_are_found_and_never_stop_a_run(tmp_path):
+    (scan,) = touch(tmp_path, "sub-1/func/sub-1_timeseries.tsv")
+    table = write(tmp_path / "participants.tsv", ["participant_id\tgroup", "sub-1\tADHD"])
+    for inputs in (tmp_path, scan, f"{tmp_path}/*/func/*.tsv"):
+        people = join_phenotypes(find(inputs), InputOptions(), ["1"])
+        assert people.by_subject == {"1": {"group": "ADHD"}}
+    write(table)
+    assert "empty" in join_phenotypes(find(tmp_path), InputOptions(), ["1"]).notes[0]
+
+
+def test_headings_above_the_header_and_spreadsheet_errors_are_not_values(tmp_path):
+    people = join(tmp_path, ["Who,Measures,", "Subj,Age,IQ", "1,#DIV/0!,100", "2,9,99"], ["1", "2"])
+    assert people.by_subject == {"1": {"Age": None, "IQ": 100}, "2": {"Age": 9, "IQ": 99}}
+
+
+def test_only_a_western_code_page_is_assumed(tmp_path):
+    def site(text, saved_as, **options):
+        table = tmp_path / "people.csv"
+        table.write_bytes(f"id,site\n1,{text}".encode(saved_as))
+        options = InputOptions(phenotypes=table, **options)
+        return join_phenotypes(Found(()), options, ["1"]).by_subject["1"]["site"]
+
+    assert site("Orléans-Créteil", "cp1252") == "Orléans-Créteil"
+    assert site("北京大学", "gbk", encoding="gbk") == "北京大学"
+    with pytest.raises(RefusedError, match="--encoding"):
+        site("北京大学", "gbk")
