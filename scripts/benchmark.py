@@ -20,6 +20,7 @@ PAGES = {
     "cohort": "performance.md",
     "scale": "performance.md",
     "results": "performance.md",
+    "orientation": "performance.md",
     "quality": "settings.md",
 }
 

@@ -13,7 +13,7 @@ SIGNATURES = {
     "GISS": "lam='auto', density=None, rho=1.0, ridge='auto', whiten=True, refit=True, "
     "standardize=True, threshold=0.0, *, shrinkage=1.0, method='giss', random_state=0",
     "run_cohort": "inputs, out, estimator=None, client=None, *, workers=None, block_size=None, "
-    "**input_options",
+    "redo=False, **input_options",
     "open_store": "path",
 }
 FLAGS = {

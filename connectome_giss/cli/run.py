@@ -45,6 +45,7 @@ class InSections(click.Command):
     help="Settings named like these flags, which override them.",
 )
 @click.option("--dry-run", is_flag=True, help="Show what was found and how it would be read.")
+@click.option("--redo", is_flag=True, help="Also compute again what earlier releases wrote.")
 @estimator_flags
 @input_flags
 @cluster_flags
@@ -60,6 +61,7 @@ def run(
     inputs: tuple[str, ...],
     out: Path | None,
     dry_run: bool,
+    redo: bool,
     preset: str | None,
     block_size: int | None,
     **flags: Any,
@@ -89,6 +91,7 @@ def run(
         InputOptions(**of(InputOptions)),
         ClusterOptions(**of(ClusterOptions)),
         block_size,
+        redo,
     )
     if dry_run:
         for line in preview(request):

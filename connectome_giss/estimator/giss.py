@@ -123,7 +123,7 @@ class GISS(BaseEstimator):
         self.residual_, self.location_, self.scale_ = per_region
         names = getattr(self, "feature_names_in_", np.arange(len(present)))
         self.missing_regions_ = names[~present].tolist()
-        self._warn_of(result)
+        self._warn_of(result, sample.copies_note(names.tolist()))
         return self
 
     def score(self, X: ArrayLike, y: None = None) -> float:
@@ -143,13 +143,13 @@ class GISS(BaseEstimator):
         normaliser = np.log(2 * np.pi * self.scale_[present] ** 2).sum()
         return float(log_determinant(precision) - distance - normaliser) / 2
 
-    def _warn_of(self, result: Fit) -> None:
+    def _warn_of(self, result: Fit, copies: str) -> None:
         if self.missing_regions_:
             message = f"Constant or missing regions were left out: {self.missing_regions_}"
             warnings.warn(message, stacklevel=3)
         if result.unmet_columns:
             warnings.warn(result.unmet_note, ConvergenceWarning, stacklevel=3)
-        for note in result.choice.notes:
+        for note in filter(None, (copies, *result.choice.notes)):
             warnings.warn(note, stacklevel=3)
 
 

@@ -1,16 +1,20 @@
 """A scan as a fit sees it: the regions that it has, their covariance, and how much data that is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import ScanError
+from connectome_giss.remarks import COPIES
 from connectome_giss.solvers.checks import checked_covariance
+from connectome_giss.wording import list_some
 
 FEWEST_FRAMES = 3
 # A region that varies by less than this share of its value shows only rounding error.
 CONSTANT = 1e-13
+SAME_SIGNAL = 1e-9  # How near to 1 the correlation of a copy is, after rounding.
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,16 @@ class Sample:
         scale = np.sqrt(covariance.diagonal()) if standardize else np.ones(len(covariance))
         covariance = covariance / np.outer(scale, scale)
         return cls(present, covariance, None, np.zeros_like(scale), scale, n, n)
+
+    def copies_note(self, labels: Sequence[object]) -> str:
+        """Name the regions that have one signal, given the labels of all regions."""
+        deviation = np.sqrt(self.covariance.diagonal())
+        is_copy = np.abs(self.covariance) > np.outer(deviation * (1 - SAME_SIGNAL), deviation)
+        if np.count_nonzero(is_copy) == self.p:
+            return ""
+        places = np.flatnonzero(self.present)[np.argwhere(np.triu(is_copy, 1))]
+        pairs = list_some((f"{labels[i]} and {labels[j]}" for i, j in places[:100]), 5)
+        return f"{COPIES}, and take each other's edges: {pairs}"
 
     def on_all_regions(self, matrix: np.ndarray, fill: float | bool) -> np.ndarray:
         """Put the rows and columns of the regions that were left out back in."""

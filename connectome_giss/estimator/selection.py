@@ -14,7 +14,8 @@ from connectome_giss.errors import ScanError
 from connectome_giss.estimator.defaults import LARGEST_LAM, default_lam, shrunken_refit
 from connectome_giss.estimator.rounds import AtChoice, Choice
 from connectome_giss.estimator.sample import Sample
-from connectome_giss.estimator.settings import END_OF_GRID, Settings
+from connectome_giss.estimator.settings import Settings
+from connectome_giss.remarks import END_OF_GRID
 from connectome_giss.solvers.columns import Levels
 from connectome_giss.solvers.flow import Trace, run_flow
 from connectome_giss.solvers.refit import RefitError, log_determinant

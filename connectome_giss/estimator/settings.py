@@ -12,7 +12,6 @@ from connectome_giss.solvers.checks import is_number
 LAM_RULES = ("auto", "cv", "ebic", "stars")
 RIDGE_RULES = ("auto", "paper", "cv")
 METHODS = ("giss", "htp", "admm", "admm-clime", "clime", "aiss")
-END_OF_GRID = "is at the end of the grid"  # In a scan's notes, where the summary looks for it.
 PRESETS: dict[str, dict[str, Any]] = {"paper": {"whiten": False, "refit": False, "ridge": "paper"}}
 
 

@@ -1,19 +1,36 @@
-"""A file's extension, and the extensions that scans have."""
+"""A file's extension, the extensions that scans have, and what to do about other files."""
 
 import re
 from functools import lru_cache
-
-DENSE_LABELS = ".dlabel.nii"
 
 TEXT = frozenset(
     f"{extension}{packed}"
     for extension in (".1d", ".txt", ".csv", ".tsv")
     for packed in ("", ".gz")
 )
+NETTS = frozenset({".netts", ".netts.gz"})
+PARQUET = frozenset({".parquet", ".pq"})
+HDF5 = frozenset({".h5", ".hdf5", ".hdf"})
+ARRAYS = HDF5 | {".npy", ".npz", ".mat"}
+TABLES = TEXT | NETTS | PARQUET | ARRAYS | {".xlsx", ".ptseries.nii"}
 NIFTI = frozenset({".nii", ".nii.gz"})
 DENSE_CIFTI = ".dtseries.nii"
+DENSE_LABELS = ".dlabel.nii"
 IMAGES = NIFTI | {DENSE_CIFTI}
-TABLES = TEXT | {".xlsx", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".ptseries.nii"}
+
+R_DATA = "R's data files are not read. In R, save the table with write.csv"
+_NOT_READ = {
+    ".rds .rda .rdata": R_DATA,
+    ".xls .ods": "this kind of workbook is not read. Save it as .xlsx or .csv",
+    ".pkl .pickle .pt .joblib": "pickles are never loaded. Save the numbers as .npy",
+    ".sav .dta .sas7bdat": "SPSS, Stata and SAS files are not read. Export the table as .csv",
+    ".zip .tar .tgz .tar.gz .7z": "archives are not searched. Unpack them",
+    ".mgz .mgh .brik .brik.gz .head .img .hdr .mnc": "this kind of image is not read. "
+    "Convert it to NIfTI",
+    ".dcm .ima": "DICOM is not read. Convert and preprocess the scans first",
+    ".gii": "GIFTI is not read. Save the series as .tsv",
+}
+ADVICE = {extension: text for listed, text in _NOT_READ.items() for extension in listed.split()}
 
 _EXTENSION = re.compile(
     r"(?:\.(?:[dp](?:tseries|label|scalar|conn)(?=\.nii)))?\.\w*[a-z]\w*?(?:\.gz)?$", re.I

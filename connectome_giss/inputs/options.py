@@ -1,7 +1,9 @@
 """Everything that a user can say about their inputs."""
 
 import codecs
+import csv
 import hashlib
+import io
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -14,6 +16,7 @@ from connectome_giss.errors import RefusedError
 
 TIME_BY_REGIONS = "time-by-regions"
 REGIONS_BY_TIME = "regions-by-time"
+Cells = tuple[tuple[str, ...], ...]  # A DataFrame as text, with its header first.
 STRATEGIES = ("simple", "scrubbing", "compcor", "ica_aroma")
 
 _CHOICES = {
@@ -22,8 +25,15 @@ _CHOICES = {
     "decimal": ("auto", "point", "comma"),
 }
 _WORDS = {"confounds": ("auto", "none", *STRATEGIES), "censor": ("auto", "none")}
-_LEAST = {"drop_first": 0, "min_frames": 2, "n_samples": 2, "n_subjects": 1}
-_SWITCHES = ("detrend", "global_signal", "join_runs", "covariances")
+_LEAST = {
+    "drop_first": 0,
+    "min_frames": 2,
+    "n_samples": 2,
+    "n_subjects": 1,
+    "scan_axis": 1,
+    "frames_per_scan": 2,
+}
+_SWITCHES = ("detrend", "global_signal", "join_runs", "per_session", "join_tasks", "covariances")
 _CLEANING = (
     "confounds",
     "confound_columns",
@@ -42,7 +52,11 @@ _SETTINGS = (
     "variable",
     "header",
     "decimal",
+    "scan_axis",
+    "frames_per_scan",
     "join_runs",
+    "per_session",
+    "join_tasks",
     "covariances",
     "n_samples",
 )
@@ -59,6 +73,8 @@ class InputOptions:
     participant_label: tuple[str, ...] = ()
     filter: tuple[str, ...] = ()
     join_runs: bool = False
+    per_session: bool = False
+    join_tasks: bool = False
     n_subjects: int | None = None
     data_dir: str | None = None
 
@@ -67,6 +83,8 @@ class InputOptions:
     decimal: str = "auto"
     encoding: str | None = None
     variable: str | None = None
+    scan_axis: int | None = None
+    frames_per_scan: int | None = None
     covariances: bool = False
     n_samples: int | None = None
     atlas: str | None = None
@@ -84,7 +102,7 @@ class InputOptions:
     min_frames: int = 10
 
     labels: tuple[str, ...] = ()
-    phenotypes: tuple[str, ...] = ()
+    phenotypes: tuple[str | Cells, ...] = ()
     phenotype_id: str | None = None
 
     def __post_init__(self) -> None:
@@ -124,6 +142,8 @@ class InputOptions:
                 f"--high-pass must be below --low-pass, as in 0.01 and 0.1 Hz; "
                 f"got {self.high_pass:g} and {self.low_pass:g}."
             )
+        if not self.join_runs and (clashes := self._changed(("per_session", "join_tasks"))):
+            raise RefusedError(f"{_flag(clashes[0])} says how to --join-runs. Add that flag.")
         if self.n_samples and not self.covariances:
             raise RefusedError("--n-samples is the sample size of --covariances. Add that flag.")
         if self.covariances and (clashes := self._changed((*_CLEANING, "join_runs"))):
@@ -160,7 +180,12 @@ def _tidy(name: str, value: Any) -> Any:
     if name in ("high_pass", "low_pass", "tr", "fd_threshold"):
         require(isinstance(value, Real) and 0 < float(value) < math.inf, "a positive number")
         return float(value)
-    if name in ("labels", "phenotypes"):
+    if name == "phenotypes":
+        is_many = (
+            isinstance(value, Iterable) and not isinstance(value, str) and not _is_frame(value)
+        )
+        return tuple(map(_table_of_people, value if is_many else [value]))
+    if name == "labels":
         return tuple(_existing_file(name, path) for path in _several(value))
     if name in ("participant_label", "confound_columns"):
         parts = (part.strip() for item in _several(value) for part in item.split(","))
@@ -189,6 +214,20 @@ def _tidy_text(name: str, text: str) -> str:
             raise RefusedError(f"--encoding must be one such as cp1252; got {text!r}.") from None
         return codecs.lookup(text).name
     return text
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "to_csv")
+
+
+def _table_of_people(table: Any) -> str | Cells:
+    if isinstance(table, tuple):
+        return table
+    if not _is_frame(table):
+        return _existing_file("phenotypes", str(table))
+    counts_rows = table.index.names == [None] and list(table.index) == list(range(len(table)))
+    text = table.to_csv(index=not counts_rows)
+    return tuple(tuple(cell.strip() for cell in row) for row in csv.reader(io.StringIO(text)))
 
 
 def _several(value: Any) -> list[str]:

@@ -7,6 +7,18 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 
+class Part(NamedTuple):
+    """Where a scan lies in a file that holds many."""
+
+    variable: str
+    cell: tuple[int, ...] = ()
+    axis: int | None = None
+    start: int = 0
+    """Its place along `axis`."""
+    frames: int = 0
+    """Its length along `axis`, where scans lie end to end."""
+
+
 class Source(NamedTuple):
     """One run's file, and what goes with it. A path is empty where there is no such file."""
 
@@ -23,6 +35,10 @@ class Source(NamedTuple):
     """The confounds were looked up for their motion alone: the run is already denoised."""
     problem: str = ""
     """Why the run cannot be used, where the search already knows."""
+    part: Part | None = None
+    is_personal: bool = False
+    """Its name or folder is one person's, so any scans in it are that person's runs."""
+    task: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +53,16 @@ class Scan:
     array: NDArray[Any] | None = field(default=None, compare=False, repr=False)
     labels: tuple[str, ...] | None = None
     """The region labels of an array that came as a DataFrame."""
+    other_id: str = ""
+    """The id under which a store may hold it, from a night with other files beside it."""
+    formerly: "Scan | None" = None
+    """What release 1.0.0 made of its files, if that differs. A store may still hold that."""
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        """Each name by which a table, a flag or a withdrawal may know its subject."""
+        former = self.formerly.subject if self.formerly else self.subject
+        return (self.subject,) if former == self.subject else (former, self.subject)
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -54,3 +80,7 @@ class Found:
     scans: tuple[Scan, ...]
     passed_over: Mapping[str, int] = field(default_factory=dict)
     phenotype_tables: tuple[str, ...] = ()
+    side_files: frozenset[str] = frozenset()
+    copies: frozenset[str] = frozenset()
+    """The files passed over because others hold their frames too."""
+    notes: tuple[str, ...] = ()

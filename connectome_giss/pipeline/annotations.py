@@ -20,20 +20,23 @@ from connectome_giss.wording import list_some
 class Annotations:
     regions: RegionInfo | None
     people: Phenotypes
+    whole_names: dict[str, str]  # By scan, where the subject is only a part of that name.
 
     @classmethod
     def read(
         cls, surveyed: Survey, options: InputOptions, subjects: Iterable[str]
     ) -> "Annotations":
         regions = describe_regions(surveyed.layout, options)
-        return cls(regions, join_phenotypes(surveyed.found, options, subjects))
+        names = {scan.id: scan.subjects[0] for scan in surveyed.found.scans if scan.formerly}
+        return cls(regions, join_phenotypes(surveyed.found, options, subjects), names)
 
     def write(self, writer: StoreWriter) -> None:
         """A subject that today's tables leave out keeps what the store knew."""
         known = {subject: json.dumps(row) for subject, row in self.people.by_subject.items()}
-        for row, subject in enumerate(writer.table["subject"]):
-            if subject in known:
-                writer.table.set(row, {"phenotypes": known[subject]})
+        table = writer.table
+        for row, (scan, subject) in enumerate(zip(table["scan"], table["subject"], strict=True)):
+            if text := known.get(self.whole_names.get(scan, "")) or known.get(subject):
+                table.set(row, {"phenotypes": text})
         writer.save()
         if self.regions:
             names = zip(self.regions.names, writer.header.regions, strict=True)

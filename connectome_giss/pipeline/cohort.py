@@ -4,21 +4,22 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.estimator.settings import END_OF_GRID, Settings
+from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Scan
 from connectome_giss.pipeline.annotations import Annotations
 from connectome_giss.pipeline.cluster import Cluster, ClusterOptions, open_cluster
 from connectome_giss.pipeline.plan import Plan, identity_of, make_plan
 from connectome_giss.pipeline.request import Request, Survey, survey, writable_folder
 from connectome_giss.pipeline.splitting import most_tasks
+from connectome_giss.pipeline.summary import run_notes
 from connectome_giss.store import Header, RunRecord, Status, StoreWriter, Update, WithdrawnSubjects
 from connectome_giss.store.history import now, software_versions
-from connectome_giss.wording import counted, tally
+from connectome_giss.wording import counted
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -61,6 +62,7 @@ def run_cohort(
     *,
     workers: int | None = None,
     block_size: int | None = None,
+    redo: bool = False,
     **input_options: Any,
 ) -> RunSummary:
     """Fit every scan that is new or changed, and keep the results in a Zarr store.
@@ -80,6 +82,8 @@ def run_cohort(
         The size of that local cluster. By default, one worker for each allotted CPU.
     block_size : int, optional
         Columns per task. By default only large scans are split. It never changes a result.
+    redo : bool, default False
+        Also compute again the scans that an earlier release wrote.
     **input_options
         The input flags of ``connectome-giss run``, such as ``atlas=`` or ``phenotypes=``.
 
@@ -99,7 +103,9 @@ def run_cohort(
             "estimator=GISS(...)."
         )
     options, cluster = InputOptions(**input_options), ClusterOptions(workers=workers)
-    request = Request(inputs, Path(out), _settings_of(estimator), options, cluster, block_size)
+    request = Request(
+        inputs, Path(out), _settings_of(estimator), options, cluster, block_size, redo
+    )
     summary = run(request, client)
     for scan, reason in summary.failed.items():
         log.warning("Scan %s failed: %s", scan, reason)
@@ -122,8 +128,12 @@ def run(
         # All that can be refused comes first, so a new store is created only after it.
         writer = stack.enter_context(StoreWriter.open(root)) if surveyed.header else None
         withdrawn = WithdrawnSubjects(root)
-        scans = [scan for scan in surveyed.found.scans if scan.subject not in withdrawn]
-        plan = make_plan(scans, writer.table if writer else None)
+        scans = [
+            scan
+            for scan in surveyed.found.scans
+            if not any(name in withdrawn for name in scan.subjects)
+        ]
+        plan = make_plan(scans, surveyed.found, writer.table if writer else None, request.redo)
         subjects = {scan.subject for scan in scans}.union(writer.table["subject"] if writer else ())
         annotations = Annotations.read(surveyed, request.options, subjects - {""})
         cluster = None
@@ -141,7 +151,11 @@ def run(
     passed_over["scans of withdrawn subjects"] = len(surveyed.found.scans) - len(scans)
     table = writer.table
     failed = {table["scan"][row]: table["error"][row] for row in rows if table["error"][row]}
-    notes = _notes(passed_over, writer, rows) + annotations.notes()
+    notes = [
+        *surveyed.found.notes,
+        *run_notes(passed_over, plan, table, rows),
+        *annotations.notes(),
+    ]
     return RunSummary(root, record.added, record.updated, record.skipped, failed, notes)
 
 
@@ -168,6 +182,7 @@ def _carry_out(
 
     writer.record(record)
     try:
+        writer.erase(plan.dropped)
         for row, whereabouts in plan.unchanged.items():
             writer.table.set(row, whereabouts)
         for row, scan in plan.again.items():
@@ -178,7 +193,8 @@ def _carry_out(
         if cluster:
             from connectome_giss.pipeline.compute import Job, compute
 
-            job = Job(request.settings, request.options, surveyed.layout, writer.staging)
+            options = replace(request.options, phenotypes=())  # Workers have no use for them.
+            job = Job(request.settings, options, surveyed.layout, writer.staging)
             compute(cluster, job, scans, request.block_size, commit, progress)
     except BaseException:
         record.outcome, record.finished = "interrupted", now()
@@ -204,23 +220,6 @@ def _some_files(scans: list[Scan]) -> list[str]:
     """A few inputs that this machine can read, for the workers to look for."""
     spread = (scans[0], scans[len(scans) // 2], scans[-1])
     return sorted({path for scan in spread for path in scan.files if os.access(path, os.R_OK)})
-
-
-def _notes(passed_over: Mapping[str, int], writer: StoreWriter, rows: list[int]) -> list[str]:
-    notes = []
-    if counts := tally(passed_over):
-        notes.append(f"Passed over {counts}.")
-    table = writer.table
-    remarks: dict[str, Any] = {
-        "regions are missing, and NaN in the matrices": table["n_missing"][rows],
-        "columns stopped short of lam, and want a larger --ridge": table["unmet_columns"][rows],
-        "the graph has no edges, which --density would give it": table["density"][rows] == 0,
-        "the choice is at the end of its grid": [END_OF_GRID in n for n in table["notes"][rows]],
-    }
-    for remark, applies in remarks.items():
-        if count := sum(map(bool, applies)):
-            notes.append(f"In {counted(count, 'scan')}, {remark}. `status --scans` says which.")
-    return notes
 
 
 def _settings_of(estimator: "GISS | None") -> Settings:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import time
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,9 @@ def stamp(scan: Scan) -> str:
 
 def content_hash(scan: Scan) -> str:
     """SHA-256 of the scan's file, or of the hashes of everything that its result depends on."""
-    parts = [_file_hash(path) for path in scan.files] + _stated(scan)
+    stacks = {source.path for source in scan.sources if source.part}
+    parts = [_stack_hash(path) if path in stacks else _file_hash(path) for path in scan.files]
+    parts += _stated(scan)
     if scan.array is not None:
         parts += [
             hashlib.sha256(np.ascontiguousarray(scan.array).tobytes()).hexdigest(),
@@ -46,8 +49,20 @@ def size_in_bytes(scan: Scan) -> int:
 
 
 def _stated(scan: Scan) -> list[str]:
-    """What a manifest says of the scan, which affects the result as its files do."""
-    return [f"{s.tr}:{s.n_samples}" for s in scan.sources if s.tr or s.n_samples]
+    """What else affects the result: what a manifest says, and the place in a file of many."""
+    stated = [f"{s.tr}:{s.n_samples}" for s in scan.sources if s.tr or s.n_samples]
+    return stated + [":".join(map(str, s.part)) for s in scan.sources if s.part]
+
+
+def _stack_hash(path: str) -> str:
+    """A file of many scans is hashed once, and not for each."""
+    status = os.stat(path)  # noqa: PTH116
+    return _remembered_hash(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@lru_cache(maxsize=4)
+def _remembered_hash(path: str, *version: int) -> str:
+    return _file_hash(path)
 
 
 def _file_hash(path: str) -> str:

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.inputs import Scan
+from connectome_giss.inputs import Found, Scan
 from connectome_giss.pipeline.fingerprint import content_hash, stamp
+from connectome_giss.pipeline.stored_ids import under_stored_ids
 from connectome_giss.store import Status, Table
+from connectome_giss.store.layout import WITH_RESULTS
 from connectome_giss.store.table import as_text
 
 HASHING_THREADS = 4
@@ -20,25 +22,30 @@ class Plan:
     again: dict[int, Scan] = field(default_factory=dict)  # By row.
     # By row, where each scan's file is now and its stamp; a move or a copy changes these.
     unchanged: dict[int, dict[str, str]] = field(default_factory=dict)
+    # Rows that release 1.0.0 wrote, and that would now come out otherwise. They stay until --redo.
+    outdated: set[int] = field(default_factory=set)
+    # Rows of what is no longer one scan.
+    dropped: list[int] = field(default_factory=list)
 
     @property
     def to_compute(self) -> list[Scan]:
         return [*self.again.values(), *self.new]
 
 
-def make_plan(scans: Sequence[Scan], table: Table | None) -> Plan:
+def make_plan(scans: Sequence[Scan], found: Found, table: Table | None, redo: bool) -> Plan:
     if table is None:
         return Plan(new=list(scans))
     plan, doubtful = Plan(), {}
     rows, status, stamps = table.rows_by_scan(), table["status"], table["stamp"]
-    for scan in scans:
+    _plan_for_side_files(plan, found, table, rows, redo)
+    for scan in _plan_for_regrouped(plan, scans, table, rows, redo):
         row = rows.get(as_text(scan.id))
         if row is None:
             plan.new.append(scan)
-        elif status[row] not in (Status.DONE, Status.STALE):
+        elif status[row] not in WITH_RESULTS:
             plan.again[row] = scan
         elif status[row] == Status.DONE and (now := _stamp_if_there(scan)) and now == stamps[row]:
-            plan.unchanged[row] = {"source": source_of(scan)}
+            plan.unchanged[row] = identity_of(scan)
         elif scan.files and not Path(scan.files[0]).exists():
             plan.unchanged[row] = {}  # A vanished input keeps its result.
         else:
@@ -49,10 +56,61 @@ def make_plan(scans: Sequence[Scan], table: Table | None) -> Plan:
         if content != table["content_hash"][row]:
             _refuse_namesake(scan, table["source"][row])
         elif status[row] == Status.DONE:
-            plan.unchanged[row] = {"source": source_of(scan), "stamp": now}
+            plan.unchanged[row] = identity_of(scan) | {"stamp": now}
             continue
         plan.again[row] = scan
     return plan
+
+
+def _plan_for_side_files(
+    plan: Plan, found: Found, table: Table, rows: dict[str, int], redo: bool
+) -> None:
+    """Rows made of files that are now known to be no scans."""
+    sources, status = table["source"], table["status"]
+    for row in rows.values() if found.side_files or found.copies else ():
+        if sources[row] in found.copies and status[row] in WITH_RESULTS and not redo:
+            plan.outdated.add(row)
+        elif sources[row] in found.copies or (
+            sources[row] in found.side_files and status[row] == Status.FAILED
+        ):
+            plan.dropped.append(row)
+
+
+def _plan_for_regrouped(
+    plan: Plan, scans: Sequence[Scan], table: Table, rows: dict[str, int], redo: bool
+) -> list[Scan]:
+    """Rows that hold as one scan what is now several. Returns the scans still to be planned."""
+    wholes = {
+        rows[as_text(scan.formerly.id)]: scan.formerly
+        for scan in scans
+        if scan.formerly
+        and scan.formerly.sources != scan.sources
+        and as_text(scan.formerly.id) in rows
+    }
+    as_stored = {row: whole for row, whole in wholes.items() if _is_stored(whole, table, row)}
+    ids = {whole.id for whole in as_stored.values()}
+    if redo:
+        plan.dropped += as_stored
+        scans = [replace(scan, other_id="") if scan.other_id in ids else scan for scan in scans]
+    else:
+        plan.outdated |= as_stored.keys()
+        plan.unchanged |= {row: {"source": source_of(whole)} for row, whole in as_stored.items()}
+        scans = [scan for scan in scans if not (scan.formerly and scan.formerly.id in ids)]
+    scans = under_stored_ids(scans, table)
+    kept = {scan.id for scan in scans}
+    for row, whole in wholes.items():
+        if row not in as_stored and whole.id not in kept and table["source"][row] in whole.files:
+            plan.dropped.append(row)
+    return scans
+
+
+def _is_stored(scan: Scan, table: Table, row: int) -> bool:
+    if table["status"][row] != Status.DONE:
+        return False
+    now = _stamp_if_there(scan)
+    return (bool(now) and now == table["stamp"][row]) or _fingerprint(scan)[1] == table[
+        "content_hash"
+    ][row]
 
 
 def source_of(scan: Scan) -> str:

@@ -29,6 +29,7 @@ class Request:
     options: InputOptions = field(default_factory=InputOptions)
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
     block_size: int | None = None
+    redo: bool = False
 
     def __post_init__(self) -> None:
         size = self.block_size
@@ -63,7 +64,8 @@ def survey(request: Request) -> Survey:
     header = read_header(request.root) if request.out else None
     if header:
         header.require_settings(request.stored_settings(), request.root)
-    found = find_scans(request.inputs, request.options)
+    lenient = header is not None and header.software["connectome_giss"] == "1.0.0"
+    found = find_scans(request.inputs, request.options, lenient)
     known = Layout.from_json(header.regions, header.reading) if header else None
     return Survey(found, settle_layout(found.scans, request.options, known), header)
 

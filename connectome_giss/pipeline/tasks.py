@@ -85,7 +85,7 @@ def open_scan(job: Job, scan: Scan) -> Opened:
         "n_timepoints": sample.n,
         "missing_regions": ", ".join(missing),
         "n_missing": len(missing),
-        "notes": loaded.notes,
+        "notes": (*loaded.notes, *filter(None, [sample.copies_note(job.layout.regions)])),
     }
     return Opened(sample, fields)
 

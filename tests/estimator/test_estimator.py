@@ -163,3 +163,11 @@ def test_a_scan_that_is_mostly_noise_keeps_a_sparse_graph(rng):
     share = np.sum((1 - squared) ** 2 / 300) / squared.sum()
     assert fitted.ridge_ == pytest.approx(0.5 * share, rel=0.02)
     assert fitted.density_ < 0.03 < 0.2 < GISS(ridge=0.06, refit=False).fit(series).density_
+
+
+@pytest.mark.parametrize("gain", [1, -3.5])
+def test_regions_with_the_same_signal_are_named(rng, gain):
+    series = rng.normal(size=(60, 6))
+    series[:, 4] = 7 + gain * series[:, 1]
+    with pytest.warns(UserWarning, match="same signal.*1 and 4"):
+        GISS().fit(series)

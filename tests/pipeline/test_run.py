@@ -198,3 +198,31 @@ def test_every_shared_scan_gives_a_sparse_definite_matrix(run, out, shared_data,
         precision = store.precision(scan)
         present = np.isfinite(precision.diagonal())
         assert np.linalg.eigvalsh(precision[np.ix_(present, present)]).min() > 0
+
+
+def test_the_summary_names_copied_regions(run, scans):
+    write_scan(scans, 5, simulated_series(5)[:, [*range(11), 3]])
+    assert any("sub-05" in note and "roi3 and roi11" in note for note in run().notes)
+
+
+def test_a_file_of_many_scans_gives_each_its_own_fit(run, out, tmp_path):
+    stack = [simulated_series(k) for k in range(3)]
+    np.save(tmp_path / "all.npy", stack)
+    assert run(tmp_path / "all.npy", orientation="time-by-regions").added == 3
+    assert run(tmp_path / "all.npy").skipped == 3
+    expected = GISS().fit(stack[2]).precision_
+    np.testing.assert_allclose(open_store(out).precision("all_003"), expected, atol=1e-12)
+
+
+def test_a_joined_scan_keeps_its_id_when_another_task_arrives(run, out, tmp_path):
+    def add(task, seed):
+        path = write_scan(tmp_path / "in", 1, simulated_series(seed))
+        path.rename(path.with_name(f"sub-01_task-{task}_run-1_timeseries.tsv"))
+
+    add("rest", 1)
+    run(tmp_path / "in", join_runs=True)
+    add("nback", 2)
+    assert run(tmp_path / "in", join_runs=True, filter="task=nback").added == 1
+    assert run(tmp_path / "in", join_runs=True).skipped == 2
+    assert run(tmp_path / "in", join_runs=True, filter="task=nback").skipped == 1
+    assert open_store(out).scans["scan"].tolist() == ["sub-01", "sub-01_task-nback"]

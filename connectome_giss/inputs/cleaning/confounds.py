@@ -20,15 +20,24 @@ _DISPLACEMENT = ("framewise_displacement", "FramewiseDisplacement", "fd", "FD")
 _GLOBAL_SIGNAL = ("global_signal", "GlobalSignal", "global")
 
 
+class OtherLengthError(ScanError):
+    """A file that should have a row for each frame has `rows`."""
+
+    def __init__(self, message: str, rows: int = 0) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
 def read_confounds(
     source: Source, frames: int, options: InputOptions
 ) -> tuple[Floats | None, Bools, list[str]]:
     """The regressors, shape (frames, regressors), the frames fit to use, and notes."""
     grid = _read_grid(source.confounds)
     if len(grid.values) != frames:
-        raise ScanError(
+        raise OtherLengthError(
             f"it has {len(grid.values)} rows, and the scan has {frames} frames. "
-            "Give confounds with one row for each frame, dropped or not."
+            "Give confounds with one row for each frame, dropped or not.",
+            len(grid.values),
         )
     names = grid.header or [str(j) for j in range(1, grid.values.shape[1] + 1)]
     usable = np.ones(frames, dtype=bool)
@@ -61,9 +70,10 @@ def read_outliers(path: str, frames: int) -> Bools:
     if np.sum(~outliers) == frames:
         # The pipeline has taken them out already.
         return np.zeros(frames, dtype=bool)
-    raise ScanError(
+    raise OtherLengthError(
         f"it has {len(outliers)} rows, {outliers.sum()} of them marked, and the scan has "
-        f"{frames} frames. Correct the file, or add --censor none."
+        f"{frames} frames. Correct the file, or add --censor none.",
+        len(outliers),
     )
 
 

@@ -6,8 +6,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from connectome_giss.inputs.extensions import IMAGES, TEXT, split_extension
+from connectome_giss.inputs.finding.candidate import ACQUISITION, Candidate
 from connectome_giss.inputs.finding.file_names import Name, parse_name
-from connectome_giss.inputs.finding.selection import ACQUISITION, Candidate
 from connectome_giss.inputs.finding.walking import Walker
 from connectome_giss.inputs.options import STRATEGIES, InputOptions
 from connectome_giss.inputs.scan import Source

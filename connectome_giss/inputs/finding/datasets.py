@@ -5,7 +5,7 @@ from pathlib import Path
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.extensions import split_extension
-from connectome_giss.inputs.finding.selection import Candidate
+from connectome_giss.inputs.finding.candidate import Candidate
 from connectome_giss.inputs.images.nilearn_cache import cache_folder, fetching
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Source

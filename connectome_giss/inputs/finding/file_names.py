@@ -12,6 +12,9 @@ _ENTITY = re.compile(rf"(?<![a-z0-9])({_KEYS})-([^_\s]+)", re.I)
 _NUMBERED = re.compile(
     r"(?<![a-z])(ses|sess|session|visit|wave|run|rest)[-_ ]?(\d{1,3})(?![a-z0-9])", re.I
 )
+_ANY_ENTITY = re.compile(r"([A-Za-z]+)-([A-Za-z0-9+.]+)")
+_CONN = re.compile(r"ROI_(Subject\d+)_(Condition|Session)(\d+)")
+ALL_CONDITIONS = "condition000"
 _ATHENA = re.compile(r"s(f?)nwmrda(\d+)")
 _ABIDE = re.compile(r"(?:^|_)(\d{5,7})_(?:rois_[a-z0-9]+|func_preproc|func_minimal)$")
 _ATLASES = (
@@ -89,9 +92,16 @@ def _parse(stem: str) -> Name:
     parts = [part for token in tokens for part in token.split("-") if part]
     if atlas := next((part for part in parts if _ATLAS.fullmatch(part)), None):
         entities.setdefault("atlas", atlas)
+    for token in _NUMBERED.sub("", rest).split("_"):
+        if (match := _ANY_ENTITY.fullmatch(token)) and not is_common(match[1] + match[2]):
+            entities.setdefault(match[1].lower(), match[2])
     subject = entities.pop("sub", "")
     if match := _ATHENA.match(stem):
         subject, entities["desc"] = match[2], "filtered" if match[1] else "unfiltered"
+    elif match := _CONN.fullmatch(stem):
+        is_denoised = match[2] == "Condition"
+        subject, entities["strategy"] = match[1], "denoised" if is_denoised else "raw"
+        entities |= {"task": f"condition{match[3]}"} if is_denoised else {}
     elif match := _ABIDE.search(stem):
         subject = subject or match[1]
     kept = ("-".join(p for p in token.split("-") if p and not is_common(p)) for token in tokens)

@@ -1,4 +1,4 @@
-"""Whose scan a file is, from its name and its folders. Nothing else is consulted."""
+"""Whose scan a file is, from its name and its nearest folders."""
 
 import os
 import re
@@ -38,10 +38,10 @@ def identify(folder: str, stem: str, name: Name) -> Identity:
     if name.subject or not owner:
         added = [f"{k}-{v}" for k, v in context.entities.items() if k in ("ses", "run")]
         added = [pair for pair in added if pair[:3] not in name.entities]
-        subject = name.subject or _without_prefix(name.own) or stem
+        subject = name.subject or without_prefix(name.own) or stem
         return Identity("_".join((stem, *added)) if added else stem, subject, entities)
     parts = [part for part in owner if part != "func" and not _mentions(stem, part)]
-    return Identity("_".join((*parts, stem)), _without_prefix(owner[0]), entities)
+    return Identity("_".join((*parts, stem)), without_prefix(owner[0]), entities)
 
 
 def _is_counted(own: str) -> bool:
@@ -54,7 +54,7 @@ def _mentions(stem: str, part: str) -> bool:
     return f"_{part}_" in f"_{stem}_"
 
 
-def _without_prefix(text: str) -> str:
+def without_prefix(text: str) -> str:
     return text[4:] if text[:4].lower() in ("sub-", "sub_") else text
 
 

@@ -12,7 +12,15 @@ from connectome_giss.inputs.finding.selection import participant_keys
 from connectome_giss.inputs.options import REGIONS_BY_TIME, InputOptions
 from connectome_giss.inputs.scan import Scan
 
-_NEED_FILES = ("filter", "join_runs", "confound_columns", "global_signal", "fd_threshold")
+_NEED_FILES = (
+    "filter",
+    "join_runs",
+    "scan_axis",
+    "frames_per_scan",
+    "confound_columns",
+    "global_signal",
+    "fd_threshold",
+)
 
 
 def scans_in_memory(inputs: Any, options: InputOptions) -> tuple[Scan, ...]:

@@ -6,16 +6,15 @@ from pathlib import Path
 
 from connectome_giss.errors import RefusedError, ScanError
 from connectome_giss.inputs.blame import blame
-from connectome_giss.inputs.extensions import TEXT, extension_of, split_extension
+from connectome_giss.inputs.extensions import split_extension
+from connectome_giss.inputs.finding.candidate import Candidate
 from connectome_giss.inputs.finding.file_names import parse_name
-from connectome_giss.inputs.finding.selection import Candidate
-from connectome_giss.inputs.formats.cell_spellings import MISSING, is_word, to_number
-from connectome_giss.inputs.formats.decoding import decode, split_lines
+from connectome_giss.inputs.formats.cell_spellings import MISSING, to_number
 from connectome_giss.inputs.formats.listings import (
     ID_COLUMNS,
     find_column,
-    parse_records,
-    read_records,
+    first_rows,
+    read_listings,
 )
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Source
@@ -31,43 +30,23 @@ COLUMNS = {
     "tr": ("tr", "repetitiontime"),
     "n_samples": ("nsamples",),
 }
-_PEEKED_BYTES = 4096
-_LARGEST_PEEKED_SHEET = 2**19
-
-
-def _first_rows(path: str) -> list[list[str]]:
-    """The start of a table, or nothing if it cannot be read: it then fails as a scan."""
-    extension = extension_of(path)
-    try:
-        with blame(path):
-            if extension == ".xlsx" and Path(path).stat().st_size < _LARGEST_PEEKED_SHEET:
-                return read_records(path)[:2]
-            if extension not in TEXT or not Path(path).is_file():
-                return []
-            with Path(path).open("rb") as file:
-                return parse_records(split_lines(decode(file.read(_PEEKED_BYTES))[0]))[:2]
-    except ScanError:
-        return []
 
 
 def is_manifest(path: str) -> bool:
-    header = (_first_rows(path) or [[]])[0]
+    return any(_lists_files(rows[0]) for rows in first_rows(path))
+
+
+def _lists_files(header: list[str]) -> bool:
     # AFNI's series have a column called File too, but no ids.
     has_ids = find_column(header, ID_COLUMNS) is not None
     return find_column(header, COLUMNS["path"] if has_ids else ("path",)) is not None
 
 
-def lists_people(path: str) -> bool:
-    """Whether a table has a column of ids and a row for each person, not for each frame."""
-    if not (rows := _first_rows(path)) or find_column(rows[0], ID_COLUMNS) is None:
-        return False
-    return len(rows[0]) < 8 or sum(map(is_word, rows[-1])) > 1
-
-
 def read_manifest(path: str, options: InputOptions) -> list[Candidate]:
     """The runs that a manifest lists. Its relative paths start from its own folder."""
     with blame(path, RefusedError):
-        header, *rows = read_records(path, options.encoding)
+        tables = (listing.rows for listing in read_listings(path, options.encoding))
+        header, *rows = next((rows for rows in tables if rows and _lists_files(rows[0])), [[]])
         places = {name: find_column(header, spellings) for name, spellings in COLUMNS.items()}
         if places["subject"] is None or not rows:
             raise ScanError(

@@ -1,32 +1,41 @@
 """Turn what the user points at into a list of scans."""
 
 import os
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.inputs.extensions import IMAGES, TABLES, TEXT, split_extension
+from connectome_giss.inputs.extensions import ADVICE, IMAGES, TABLES, TEXT, split_extension
 from connectome_giss.inputs.finding import datasets, side_files
+from connectome_giss.inputs.finding.candidate import Candidate
 from connectome_giss.inputs.finding.companions import Companions
+from connectome_giss.inputs.finding.contents import side_files_among, split_stacks
+from connectome_giss.inputs.finding.copies import copies_among
 from connectome_giss.inputs.finding.file_names import Name, parse_name
 from connectome_giss.inputs.finding.identity import identify
 from connectome_giss.inputs.finding.in_memory import scans_in_memory
-from connectome_giss.inputs.finding.manifest import is_manifest, lists_people, read_manifest
-from connectome_giss.inputs.finding.selection import Candidate, select
+from connectome_giss.inputs.finding.joining import join_runs, task_of
+from connectome_giss.inputs.finding.manifest import is_manifest, read_manifest
+from connectome_giss.inputs.finding.owners import find_owners
+from connectome_giss.inputs.finding.selection import one_for_each_id, select
+from connectome_giss.inputs.finding.versions import check_versions
 from connectome_giss.inputs.finding.walking import Walker
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Found, Scan, Source
-from connectome_giss.wording import tally
+from connectome_giss.wording import counted, tally
 
 _SCAN_TYPES = TABLES | IMAGES
 _FOLDERS_TO_THE_ROOT = 3
 _NAMED_FILES_OPENED = 50
+_EXTENSIONS_NAMED = 8
 
 
-def find_scans(inputs: Any, options: InputOptions) -> Found:
-    """Find the scans among `inputs`, going by names and reading no series.
+def find_scans(inputs: Any, options: InputOptions, lenient: bool = False) -> Found:
+    """Find the scans among `inputs`, going by names wherever they tell enough.
 
     Parameters
     ----------
@@ -34,6 +43,8 @@ def find_scans(inputs: Any, options: InputOptions) -> Found:
         A file, folder, glob, manifest or data set name, or a list of those. Or, in memory, an
         array or DataFrame of shape (time, regions), a list of them, or a dict of them by name.
     options : InputOptions
+    lenient : bool
+        For a store of release 1.0.0: keep apart the versions of a run that it did not refuse.
 
     Raises
     ------
@@ -51,32 +62,50 @@ def find_scans(inputs: Any, options: InputOptions) -> Found:
     search = _Search(options, open_all_named=len(inputs) <= _NAMED_FILES_OPENED)
     for item in inputs:
         search.add(os.fspath(item))
-    search.name_doubtful_files()
-    runs = select(list(search.candidates.values()), options, search.passed_over)
+    runs = search.runs()
     passed_over = dict(sorted((+search.passed_over).items()))
     if not runs:
-        counts = tally(passed_over)
-        has_matrices = any(reason.startswith(side_files.MATRICES) for reason in passed_over)
-        raise RefusedError(
-            f"No scan was found in {', '.join(map(str, inputs[:5]))}"
-            + (f" (passed over: {counts})" if counts else "")
-            + ". Scans are tables, arrays or 4-D images; a manifest can list files of any name."
-            + (" For ready matrices add --covariances." if has_matrices else "")
-        )
+        raise RefusedError(_nothing_found(inputs, passed_over, search.other_extensions))
+    versions = check_versions([run for run in runs if not run.named], options.join_runs, lenient)
+    runs = sorted(one_for_each_id(runs), key=lambda run: run.id)
     if options.covariances and not (options.n_samples or all(r.source.n_samples for r in runs)):
         raise RefusedError(
             "--covariances needs the number of time points behind each matrix. "
             "Add --n-samples, or an n_samples column in a manifest."
         )
     attach = Companions(search.walker, options).attach
-    scans = [
-        Scan(r.id, r.subject, r.entities.get("ses", ""), r.entities.get("run", ""), (attach(r),))
-        for r in runs
-    ]
-    scans.sort(key=lambda scan: scan.id)
+    scans = [_scan_of(run, attach(run)) for run in runs]
     if options.join_runs:
-        scans = _join_runs(scans)
-    return Found(tuple(scans), passed_over, tuple(sorted(search.phenotype_tables)))
+        scans = join_runs(list(zip(runs, scans, strict=True)), options, versions.entities)
+    tables = tuple(sorted(search.phenotype_tables))
+    not_scans = frozenset(search.side_files), frozenset(search.copies)
+    return Found(tuple(scans), passed_over, tables, *not_scans, versions.notes)
+
+
+def _scan_of(run: Candidate, source: Source) -> Scan:
+    session, number = run.entities.get("ses", ""), run.entities.get("run", "")
+    scan = Scan(run.id, run.subject, session, number, (source._replace(task=task_of(run)),))
+    if not (first := run.first_reading):
+        return scan
+    former = Scan(first.id, first.subject, sources=(scan.sources[0]._replace(part=None),))
+    return replace(scan, other_id="" if source.part else first.id, formerly=former)
+
+
+def _nothing_found(inputs: Any, passed_over: Mapping[str, int], extensions: Counter[str]) -> str:
+    counts = tally(passed_over)
+    lines = [
+        f"No scan was found in {', '.join(map(str, inputs[:5]))}"
+        + (f" (passed over: {counts})" if counts else "")
+        + ". Scans are tables, arrays or 4-D images; a manifest can list files of any name."
+    ]
+    if any(reason.startswith(side_files.MATRICES) for reason in passed_over):
+        lines[0] += " For ready matrices add --covariances."
+    for extension, count in (+extensions).most_common(_EXTENSIONS_NAMED):
+        advice = ADVICE.get(extension, "if that is delimited text, give the files by name")
+        if extension in side_files.NEVER_SCANS:
+            advice = "such files hold no series"
+        lines.append(f"  {extension or 'No extension'} ({counted(count, 'file')}): {advice}.")
+    return "\n".join(lines)
 
 
 class _Search:
@@ -90,7 +119,11 @@ class _Search:
         self.phenotype_tables: set[str] = set()
         self._open_all_named = open_all_named
         self._given_as_options = {options.atlas, *options.labels, *options.phenotypes}
-        self._side_files: set[str] = set()
+        self.other_extensions: Counter[str] = Counter()
+        self._listed: set[str] = set()  # By a manifest or a data set, which says whose they are.
+        self._tops: dict[str, str] = {}
+        self.side_files: set[str] = set()
+        self.copies: set[str] = set()
         self._searched_above: set[str] = set()
         self._personal_files: list[tuple[str, str, str]] = []  # Subject, reason and file name.
 
@@ -105,6 +138,7 @@ class _Search:
             self.phenotype_tables.add(table)
         elif is_folder:
             for folder, names in self.walker.walk(path):
+                self._tops.setdefault(folder, path)
                 self._add_files(folder, names, named=False)
             self._find_participants_above(path)
         elif os.path.lexists(path):
@@ -113,7 +147,9 @@ class _Search:
             matches = list(self.walker.matches(path))
             if not matches:
                 raise RefusedError(f"No file matches {text}. Check the pattern.")
+            top = os.path.dirname(re.split(r"[*?[]", path)[0])  # noqa: PTH120
             for folder, names in matches:
+                self._tops.setdefault(folder, top)
                 self._add_files(folder, names, named=False)
                 self._find_participants_above(folder)
         else:
@@ -122,7 +158,25 @@ class _Search:
                 f"or one of the data sets {' and '.join(datasets.NAMES)}."
             )
 
-    def name_doubtful_files(self) -> None:
+    def runs(self) -> list[Candidate]:
+        """One candidate for each series that the user wants."""
+        self._name_doubtful_files()
+        listed = [each for path, each in self.candidates.items() if path in self._listed]
+        found = [each for path, each in self.candidates.items() if path not in self._listed]
+        found = find_owners(found, self._tops)
+        found = self._without(found, side_files_among(found), self.side_files)
+        runs = split_stacks(listed + found, self.options, self.passed_over)
+        runs = select(runs, self.options, self.passed_over)
+        return self._without(runs, copies_among(runs), self.copies)
+
+    def _without(
+        self, runs: list[Candidate], reasons: dict[str, str], record: set[str]
+    ) -> list[Candidate]:
+        record.update(reasons)
+        self.passed_over.update(reasons.values())
+        return [run for run in runs if run.source.path not in reasons]
+
+    def _name_doubtful_files(self) -> None:
         """Name an example where a side file may be all that someone has, and so a scan."""
         subjects = {candidate.subject for candidate in self.candidates.values()}
         doubtful = defaultdict(list)
@@ -148,13 +202,15 @@ class _Search:
         self._find_participants_above(folder)
 
     def _add_listed(self, runs: Iterable[Candidate]) -> None:
-        self.candidates.update((run.source.path, run) for run in runs)
+        for run in runs:
+            self.candidates[run.source.path] = run
+            self._listed.add(run.source.path)
 
     def _add_files(self, folder: str, filenames: list[str], named: bool) -> None:
         covariances = self.options.covariances
         for filename in filenames:
             path = f"{folder}/{filename}"
-            if path in self.candidates or path in self._side_files:
+            if path in self.candidates or path in self.side_files:
                 continue
             stem, extension = split_extension(filename if filename.isascii() else _valid(filename))
             name = parse_name(stem)
@@ -165,12 +221,10 @@ class _Search:
                 reason = side_files.OTHER_TYPE
             elif path in self._given_as_options:
                 reason = "files given as options"
-            elif not (reason or named or name.subject) and name.own.replace("_", "").isalpha():
-                # Only a name with neither a subject nor a number is worth a look inside.
-                reason = side_files.PHENOTYPES if lists_people(path) else ""
             if reason:
                 self.passed_over[reason] += 1
-                self._side_files.add(path)
+                self.side_files.add(path)
+                self.other_extensions[extension] += reason == side_files.OTHER_TYPE
                 if stem.lower() == "participants" and extension in TEXT:
                     self.phenotype_tables.add(path)
                 continue
@@ -196,13 +250,3 @@ class _Search:
 def _valid(name: str) -> str:
     """A name that can be stored: bytes that are not UTF-8 become escapes."""
     return os.fsencode(name).decode(errors="backslashreplace")
-
-
-def _join_runs(scans: list[Scan]) -> list[Scan]:
-    by_subject = defaultdict(list)
-    for scan in scans:
-        by_subject[scan.subject].append(scan)
-    return [
-        Scan(f"sub-{subject}", subject, sources=tuple(run.sources[0] for run in runs))
-        for subject, runs in sorted(by_subject.items())
-    ]

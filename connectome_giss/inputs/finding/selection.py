@@ -3,39 +3,21 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from os.path import realpath
-from typing import NamedTuple
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.extensions import DENSE_CIFTI, IMAGES, NIFTI
+from connectome_giss.inputs.finding.candidate import Candidate
 from connectome_giss.inputs.finding.file_names import entity_name, subject_key
+from connectome_giss.inputs.finding.versions import plain
 from connectome_giss.inputs.options import InputOptions
-from connectome_giss.inputs.scan import Source
+from connectome_giss.inputs.scan import Part
 from connectome_giss.wording import list_some
-
-ACQUISITION = ("ses", "task", "acq", "ce", "rec", "dir", "run")
-# A cohort has one value of each of these, and a run one value of each of those.
-_OF_THE_COHORT = ("atlas", "space", "pipeline", "strategy")
-_OF_A_RUN = ("desc", "feature", "setting", "res", "den", "scale", "meas", "echo")
-
-
-class Candidate(NamedTuple):
-    """A file that may become a scan."""
-
-    id: str
-    subject: str
-    entities: dict[str, str]
-    folder: str
-    stem: str
-    extension: str
-    source: Source
-    named: bool
-    """The user gave this very file, and not a folder or glob that holds it."""
 
 
 def select(
     candidates: list[Candidate], options: InputOptions, passed_over: Counter[str]
 ) -> list[Candidate]:
-    """Apply the user's filters, choose between images and series, and refuse what is unclear."""
+    """Apply the user's filters, and choose between images and series."""
 
     def keep(wanted: Callable[[Candidate], bool], reason: str) -> None:
         kept = [candidate for candidate in candidates if wanted(candidate)]
@@ -43,11 +25,11 @@ def select(
         candidates[:] = kept
 
     if options.participant_label:
-        keys = participant_keys(options, (candidate.subject for candidate in candidates))
-        keep(lambda c: subject_key(c.subject) in keys, "other participants")
+        keys = participant_keys(options, (name for c in candidates for name in _subjects(c)))
+        keep(lambda c: not keys.isdisjoint(map(subject_key, _subjects(c))), "other participants")
     for entity, values in _wanted_values(options.filter).items():
         present = sorted({_value(candidate, entity) for candidate in candidates})
-        allowed = {value for value in present if _plain(value) in values}
+        allowed = {value for value in present if plain(value) in values}
         if present and not allowed:
             raise RefusedError(
                 f"No scan matches --filter {entity}={','.join(sorted(values))}. "
@@ -68,18 +50,7 @@ def select(
                 "Add --atlas with a file (a .dlabel.nii for CIFTI) or a name such as schaefer100."
             )
         keep(lambda c: c.extension not in IMAGES, "images (no --atlas was given)")
-    if {".tsv", ".ptseries.nii"} <= extensions:
-        tables = {_parcellated_run(c) for c in candidates if c.extension == ".tsv"}
-        keep(
-            lambda c: c.extension != ".ptseries.nii" or _parcellated_run(c) not in tables,
-            "CIFTI copies of tables",
-        )
-    if options.join_runs:
-        # XCP-D can write a task's runs joined as well, which would then count twice.
-        split = {_task(c) for c in candidates if {"task", "run"} <= c.entities.keys()}
-        keep(lambda c: "run" in c.entities or _task(c) not in split, "runs already joined")
-    _refuse_variants([candidate for candidate in candidates if not candidate.named])
-    return _one_for_each_id(candidates)
+    return candidates
 
 
 def participant_keys(options: InputOptions, subjects: Iterable[str]) -> set[str]:
@@ -98,13 +69,12 @@ def _wanted_values(filters: Iterable[str]) -> dict[str, set[str]]:
     wanted: dict[str, set[str]] = defaultdict(set)
     for item in filters:
         entity, _, values = item.partition("=")
-        wanted[entity_name(entity.strip())].update(map(_plain, values.split(",")))
+        wanted[entity_name(entity.strip())].update(map(plain, values.split(",")))
     return wanted
 
 
-def _plain(value: str) -> str:
-    value = value.strip().lstrip(".").lower()
-    return str(int(value)) if value.isdecimal() else value
+def _subjects(candidate: Candidate) -> set[str]:
+    return {candidate.subject, (candidate.first_reading or candidate).subject}
 
 
 def _value(candidate: Candidate, entity: str) -> str:
@@ -113,53 +83,11 @@ def _value(candidate: Candidate, entity: str) -> str:
     return candidate.extension if entity == "extension" else candidate.entities.get(entity, "")
 
 
-def _run(candidate: Candidate) -> tuple[str | None, ...]:
-    return (candidate.subject, *map(candidate.entities.get, ACQUISITION))
-
-
-def _task(candidate: Candidate) -> tuple[str | None, ...]:
-    return _run(candidate)[:-1]
-
-
-def _parcellated_run(candidate: Candidate) -> tuple[str | None, ...]:
-    return (candidate.folder, *_run(candidate), candidate.entities.get("atlas"))
-
-
-def _refuse_variants(candidates: list[Candidate]) -> None:
-    distinct = {id(candidate.entities): candidate.entities for candidate in candidates}.values()
-    choices = {}
-    for entity in (*_OF_THE_COHORT, *_OF_A_RUN):
-        values = {_plain(value): value for value in sorted({e.get(entity, "") for e in distinct})}
-        if len(values) < 2:
-            continue
-        mixed = entity in _OF_THE_COHORT and len(values.keys() - {""}) > 1
-        if mixed or _varies_within_a_run(candidates, entity):
-            choices[entity] = sorted(values.values(), key=lambda value: (not value, value))
-    if choices:
-        listed = "; ".join(
-            f"{entity}: {list_some((value or '(none)' for value in values), 30)}"
-            for entity, values in choices.items()
-        )
-        entity = next(iter(choices))
-        raise RefusedError(
-            f"The inputs hold several versions of the scans ({listed}). "
-            f"Choose one, as in --filter {entity}={choices[entity][0]}"
-        )
-
-
-def _varies_within_a_run(candidates: list[Candidate], entity: str) -> bool:
-    first: dict[tuple[str | None, ...], str] = {}
-    values = ((_run(c), _plain(c.entities.get(entity, ""))) for c in candidates)
-    return any(first.setdefault(run, value) != value for run, value in values)
-
-
-def _one_for_each_id(candidates: list[Candidate]) -> list[Candidate]:
+def one_for_each_id(candidates: list[Candidate]) -> list[Candidate]:
     seen: dict[str, Candidate] = {}
     for candidate in candidates:
         other = seen.setdefault(candidate.id, candidate)
-        if other is not candidate and realpath(other.source.path) != realpath(
-            candidate.source.path
-        ):
+        if other is not candidate and _place(other) != _place(candidate):
             fix = (
                 "Leave one out, rename it, or give each its subject, session and run in a manifest."
             )
@@ -170,3 +98,7 @@ def _one_for_each_id(candidates: list[Candidate]) -> list[Candidate]:
                 f"{candidate.source.path}. {fix}"
             )
     return list(seen.values())
+
+
+def _place(candidate: Candidate) -> tuple[str, Part | None]:
+    return realpath(candidate.source.path), candidate.source.part

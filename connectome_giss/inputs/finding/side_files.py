@@ -17,18 +17,24 @@ OUTLIERS = "outliers"
 PHENOTYPES = "participant tables"
 MATRICES = "connectivity matrices"
 OTHER_TYPE = "other file types"
+REGION_TABLES = "region tables"
+DOCUMENTS = "documents"
+LISTS = "lists"
 
-_SERIES_WORDS = frozenset({"timeseries", "ts", "tcs", "roisignals", "timecourses", "series"})
+SERIES_WORDS = frozenset({"timeseries", "ts", "tcs", "roisignals", "timecourses", "series"})
 _TABLE_WORDS = {
     OUTLIERS: "outliers censor tmask",
-    CONFOUNDS: "motion rp csf wm nuisance fd design mixing aromanoiseics physio events stim",
+    CONFOUNDS: "motion rp csf wm nuisance fd design mixing aromanoiseics physio events stim "
+    "moest mcf movement realignment dfile motpar mcparams melodicmix dvars",
     PHENOTYPES: "participants phenotypic phenotype phenotypes pheno demographics subjects "
-    "sessions covariates manifest metadata",
+    "sessions covariates manifest metadata ids subids subjids subjectids subjectlist sublist "
+    "subjlist",
     MATRICES: "relmat conmat connectome roicorrelation",
-    "region tables": "dseg labels lut coordinates coords centroids orderkey",
-    "documents": "license licence readme changes changelog notes citation authors copying "
+    REGION_TABLES: "dseg labels lut coordinates coords centroids orderkey centers centres "
+    "centerofmass centreofmass centersofmass centresofmass mass com cog xyz",
+    DOCUMENTS: "license licence readme changes changelog notes citation authors copying "
     "requirements log err md5sums sha256sums checksums",
-    "other derivatives": "qc coverage reho alff morph xfm",
+    "other derivatives": "qc coverage reho alff morph xfm resultsroi",
 }
 _REASON_OF_WORD = {word: reason for reason, words in _TABLE_WORDS.items() for word in words.split()}
 _STILL_IMAGE_WORDS = frozenset({
@@ -43,6 +49,7 @@ _CLEANED = re.compile(
     r"(?<![a-z])(?:no|without|wo|after|post)_?(?:confound|regressor|motion|nuisance)|"
     r"(?:confounds?|motion|nuisance)(?:regressed|removed|corrected)"
 )
+_OF_CONN = re.compile(r"(?:cond|cov|data)_subject\d+(?:_condition\d+)?|list_conditions")
 # Series, but not of regions.
 _NUISANCE_WORDS = frozenset({"motion", "physio", "nuisance"})
 
@@ -82,8 +89,10 @@ def _reason(
         return CONFOUNDS
     if not (has_atlas or _NUISANCE_WORDS.isdisjoint((desc, *words))):
         return CONFOUNDS
-    if not _SERIES_WORDS.isdisjoint(words):
+    if not SERIES_WORDS.isdisjoint(words):
         return "time series" if covariances and named and words[-1] == "timeseries" else ""
+    if extension == ".mat" and _OF_CONN.fullmatch("_".join(words)):
+        return "other derivatives"
     if desc in ("correlation", "covariance"):
         return "" if covariances else MATRICES
     for word in reversed(words):

@@ -9,7 +9,7 @@ from pathlib import Path
 # Folders of a BIDS tree that hold no functional series.
 _OTHER_FOLDERS = frozenset({
     "anat", "fmap", "dwi", "perf", "figures", "reports", "log", "logs", "code", "sourcedata",
-    "freesurfer", "atlases", "__pycache__", "__MACOSX",
+    "freesurfer", "atlases", "anatomy", "masks", "__pycache__", "__MACOSX",
 })  # fmt: skip
 _STORE_MARKS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 _HIDDEN = (".", "~$")
@@ -47,7 +47,8 @@ class Walker:
                 continue
             yield folder, self._names[folder]
             for child in children:
-                if child.name in _OTHER_FOLDERS:
+                # 3dNetCorr can write each region's row again, in a folder named so.
+                if child.name in _OTHER_FOLDERS or child.name.endswith("_INDIV"):
                     self._passed_over["folders such as anat and figures"] += 1
                 elif not child.is_symlink():
                     folders.append((child.path, f"{real}/{child.name}"))

@@ -1,45 +1,63 @@
 """Read one file of any table format, with the reader that its extension calls for."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.extensions import extension_of
-from connectome_giss.inputs.formats.decoding import file_size, read_lines
-from connectome_giss.inputs.formats.hdf5 import read_hdf5
+from connectome_giss.inputs.extensions import ADVICE, ARRAYS, NETTS, PARQUET, extension_of
+from connectome_giss.inputs.formats.array_files import read_array_file
+from connectome_giss.inputs.formats.decoding import check_legible, read_lines
 from connectome_giss.inputs.formats.headers import table_from_grid
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.formats.matlab import read_mat
 from connectome_giss.inputs.formats.number_block import grid_from_lines, grid_from_rows
-from connectome_giss.inputs.formats.numpy_files import read_npy, read_npz
-from connectome_giss.inputs.formats.workbooks import read_sheet
+from connectome_giss.inputs.formats.parquet import parquet_grid
+from connectome_giss.inputs.formats.workbooks import series_sheet
 from connectome_giss.inputs.options import InputOptions
-
-READERS: dict[str, Callable[[str, str | None, int | None], Table]] = {
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".mat": read_mat,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), read_hdf5),
-}
-
-_UNREAD_FORMATS = (".xls", ".ods", ".pkl", ".pickle", ".gii", ".parquet", ".zip", ".rds", ".mgz")
+from connectome_giss.inputs.scan import Source
 
 
-def read_table(path: str, options: InputOptions, memory: int | None = None) -> Table:
+def read_table(source: Source, options: InputOptions, memory: int | None = None) -> Table:
     """The matrix in a text, spreadsheet, array or parcellated CIFTI file."""
+    path = source.path
     extension = extension_of(path)
-    if extension in _UNREAD_FORMATS:
-        raise ScanError(f"{extension} files are not read. Save the series as .tsv, .xlsx or .npy.")
-    if extension in READERS:
-        file_size(path)
-        return READERS[extension](path, options.variable, memory)
+    if extension in ADVICE:
+        raise ScanError(f"{ADVICE[extension]}.")
+    if extension in ARRAYS:
+        return read_array_file(source, options, memory)
     if extension == ".ptseries.nii":
         from connectome_giss.inputs.formats.cifti import read_parcellated
 
         return read_parcellated(path, memory)
+    if extension in PARQUET:
+        return table_from_grid(parquet_grid(path, memory), options.header)
     if extension == ".xlsx":
-        rows = read_sheet(path, options.variable, memory)
+        rows = series_sheet(path, options.variable, memory)
         return table_from_grid(grid_from_rows(rows, options.decimal), options.header)
     lines, notes = read_lines(path, options.encoding, memory)
+    if extension in NETTS:
+        return _netts(lines)
     table = table_from_grid(grid_from_lines(lines, options.decimal), options.header)
-    return replace(table, notes=notes + table.notes) if notes else table
+    if not notes:
+        return table
+    for label in (*(table.row_labels or ()), *(table.column_labels or ())):
+        check_legible(label, notes, "a label")
+    return replace(table, notes=notes + table.notes)
+
+
+def _netts(lines: list[str]) -> Table:
+    """AFNI's 3dNetCorr: a row for each region, which `-ts_label` starts with a whole number."""
+    grid = grid_from_lines(lines, "point")
+    for (i, j), word in grid.words.items():
+        raise ScanError(f"row {grid.lines[i]}, column {j + 1} holds {word[:40]!r}. Copy it again.")
+    columns = [j for j in range(grid.values.shape[1]) if j not in grid.blank_margins]
+    firsts = tuple(
+        lines[number - 1].split()[0] for number in grid.lines if lines[number - 1].split()
+    )
+    labelled = len(set(firsts)) == len(grid.values) and all(map(str.isdecimal, firsts))
+    columns = columns[labelled:]
+    return Table(
+        grid.values[:, columns],
+        firsts if labelled else None,
+        time_axis=1,
+        stated_by="AFNI writes .netts files that way",
+        places=(grid.lines, [j + 1 for j in columns]),
+    )

@@ -13,13 +13,21 @@ MISSING = frozenset(
 # A spreadsheet's `#REF!` starts no comment, and nor does the label of a row, as in `#12 0.5`.
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]+[!?]|\d+[\s,;]+-?\d+\.\d)|%|//|```)")
 _GROUPING = str.maketrans(
-    {"\u2212": "-", "\uff0d": "-", "\uff0e": ".", **dict.fromkeys("\u00a0\u202f\u2009'\u2019")}
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        "\uff0d": "-",
+        "\uff0e": ".",
+        **dict.fromkeys("\u00a0\u202f\u2009'\u2019"),
+    }
 )
 _COMMA_NUMBER = re.compile(r"[-+\u2212]?[\d. \u00a0\u202f]*,[\d,.]+(?:[eE][-+]?\d+)?")
 _GROUPED = {
     "point": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ]\d{3})+(?:\.\d*)?"),
     "comma": re.compile(r"[-+]?[1-9]\d{0,2}(?:[. ]\d{3})+(?:,\d*)?"),
 }
+# As accountants write them, and spreadsheets in some locales.
+_NEGATIVE = re.compile(r"\((\d*[.,][\d.,eE+-]+)\)|(\d*[.,][\d.,]+)-")
 _SAMPLED_CHARACTERS = 160
 
 
@@ -61,6 +69,9 @@ def to_number(cell: str, decimal: str = "point") -> float | None:
             pass
     if cell.lower() in MISSING:
         return math.nan
+    if negative := _NEGATIVE.fullmatch(cell):
+        size = to_number(negative[1] or negative[2], decimal)
+        return None if size is None else -size
     cell = cell.translate(_GROUPING)
     if "_" in cell:
         return None
@@ -112,7 +123,7 @@ def find_decimal_mark(rows: list[Row]) -> str:
         if row.is_comment or ("," not in joined and unclear is None):
             continue
         for cell in row.cells:
-            if _COMMA_NUMBER.fullmatch(cell) or (unclear and "." in cell):
+            if _COMMA_NUMBER.fullmatch(cell.strip("()").rstrip("-")) or (unclear and "." in cell):
                 readable = [mark for mark in _GROUPED if to_number(cell, mark) is not None]
                 if len(readable) == 1:
                     return readable[0]

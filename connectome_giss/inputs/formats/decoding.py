@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 
 from connectome_giss.errors import ScanError
+from connectome_giss.inputs.extensions import R_DATA
 from connectome_giss.inputs.limits import check_table_size
 
 _GZIP = b"\x1f\x8b"
@@ -17,6 +18,14 @@ _CHUNK = 2**24
 _LONGEST_HEADER = 2**20
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 ASSUMED_CODE_PAGE = "not UTF-8, so read as Windows-1252 (see --encoding)"
+_STRAY_BYTES = "UTF-8 with stray bytes"
+_R_MARKS = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0\0")
+_SMALL = "àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœ"
+_CAPITAL = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒ"
+_WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
+# Punctuation and the signs of units, which may stand beside a Western word.
+_SIGNS = re.compile("[\u00a0\u2018\u2019\u201c\u201d\u201e\u2013\u2014«»…€°]|^[µ±£§¿¡]|[²³ºª®™]$")
+_WESTERN = re.compile(rf"(?:[A-Z{_CAPITAL}]*[a-z{_SMALL}]*)(?:[A-Z][a-z{_SMALL}]*)*")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -47,6 +56,8 @@ def read_lines(
         data = _unpack(data, memory)
     if data.startswith(b"version https://git-lfs"):
         raise ScanError("it is a Git LFS pointer, not the data. Run `git lfs pull`.")
+    if data.startswith(_R_MARKS):
+        raise ScanError(f"{R_DATA}.")
     text, notes = decode(data, encoding)
     if "\0" in text:
         raise ScanError(
@@ -83,10 +94,35 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, tuple[str, ..
             ) from error
     mended = data.decode("utf-8", errors="replace")
     if 2 * mended.count("\ufffd") < len(_NOT_ASCII.findall(mended)):
-        return mended, ("UTF-8 with stray bytes",)
+        return mended, (_STRAY_BYTES,)
     # Digits are the same in every code page, so only the spelling of a label is at stake.
     text = data.decode("cp1252", errors="replace")
     return text, (ASSUMED_CODE_PAGE,)
+
+
+def check_legible(text: str, notes: tuple[str, ...], where: str) -> None:
+    """Refuse text that would be stored garbled, given the notes on how it was decoded."""
+    if text.isascii() or not notes:
+        return
+    for word in _WORD.findall(text):
+        if "\ufffd" in word or (ASSUMED_CODE_PAGE in notes and not _is_western(word)):
+            raise ScanError(
+                f"it is not UTF-8, and {where} would be garbled, as {word!r}. "
+                "Save it as UTF-8, or name its code page with --encoding."
+            )
+
+
+def _is_western(word: str) -> bool:
+    """Western words have an accent here and there. Other code pages come out otherwise."""
+    return all(
+        part in ("", "à", "é")
+        or (
+            _WESTERN.fullmatch(part) is not None
+            and re.search("[A-Za-z]", part) is not None
+            and re.search(r"[^\x00-\x7f]{3}", part) is None
+        )
+        for part in _SIGNS.split(word)
+    ) and not re.fullmatch(r"[^\x00-\x7f]{2,}", word)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -1,74 +1,72 @@
-"""Read HDF5 files, which MATLAB v7.3 files also are."""
+"""The variables of HDF5 files, which MATLAB v7.3 files also are."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.formats.array_labels import names_labels, with_labels
 from connectome_giss.inputs.formats.decoding import file_size
-from connectome_giss.inputs.formats.labelled_table import Table, table_from_array
-from connectome_giss.inputs.formats.variables import Chosen, Shape, choose, is_matrix, is_small
+from connectome_giss.inputs.formats.variables import Variables, is_small
 from connectome_giss.inputs.limits import check_table_size
 
 
-def hdf5_matrix(path: str, variable: str | None, memory: int | None) -> Chosen:
+def hdf5_variables(path: str, memory: int | None, columns_first: bool = False) -> Variables:
+    """`columns_first` is for MATLAB, of whose arrays HDF5 sees the transpose."""
     import h5py
 
-    shapes: dict[str, Shape] = {}
-    lists: dict[str, Any] = {}
+    def opened() -> Any:
+        # Network file systems often have no locks, and reading needs none.
+        return h5py.File(path, "r", locking=False)
+
+    def read(name: str) -> Any:
+        with opened() as file:
+            item = file[name]
+            if name in found.others:
+                readable = _is_here(item) and is_small(item.shape, item.dtype.itemsize)
+                return _values(item, columns_first) if readable else None
+            items = [item]
+            if name in found.cells:
+                check_table_size(8 * item.size, memory, file_size(path))
+                items = [file[reference] for reference in item[()].ravel()]
+            if not all(map(_is_here, items)):
+                raise ScanError(f"{name} is kept in other files. Save the series in this one.")
+            size = sum(8 * math.prod(getattr(each, "shape", ())) for each in items)
+            check_table_size(size, memory, file_size(path))
+            if name not in found.cells:
+                return _values(item, columns_first)
+            cells = np.empty(len(items), dtype=object)
+            for k, each in enumerate(items):
+                cells[k] = _values(each, columns_first)
+            return cells.reshape(item.shape).T
 
     def note(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.shape or name.startswith("#"):
+        if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
             return
-        is_text = item.attrs.get("MATLAB_class") in (b"char", b"logical")
-        if names_labels(name) and (is_text or not is_matrix(item.shape)):
-            lists[name] = _hdf5_list(item)
-        if item.dtype.kind in "fiu" and not is_text:
-            shapes[name] = item.shape
+        kind = item.attrs.get("MATLAB_class")
+        shape = item.shape[::-1] if columns_first else item.shape
+        if h5py.check_ref_dtype(item.dtype):
+            found.cells[name] = shape
+        elif item.dtype.kind in "fiu" and kind not in (b"char", b"logical"):
+            found.numbers[name] = shape
+        else:
+            found.others.append(name)
 
-    # Network file systems often have no locks, and reading needs none.
-    with h5py.File(path, "r", locking=False) as file:
+    found = Variables(read)
+    with opened() as file:
         file.visititems(note)
-        name = choose(shapes, variable)
-        if file[name].external or file[name].is_virtual:
-            raise ScanError(f"{name} is kept in other files. Save the series in this one.")
-        check_table_size(8 * math.prod(shapes[name]), memory, file_size(path))
-        return name, file[name][()], lists
+    return found
 
 
-def _hdf5_list(item: Any) -> Any:
-    """A small dataset's values, with MATLAB's text as strings."""
-
-    def is_readable(data: Any) -> bool:
-        return not (data.external or data.is_virtual) and is_small(data.shape, data.dtype.itemsize)
-
-    def text(codes: Any) -> str:
-        return "".join(map(chr, np.ravel(codes)))
-
-    if not is_readable(item):
-        return None
-    kind = item.attrs.get("MATLAB_class")
-    if kind == b"cell":
-        cells = (item.file[reference] for reference in item[()].ravel())
-        return [
-            text(cell) if cell.attrs.get("MATLAB_class") == b"char" and is_readable(cell) else ""
-            for cell in cells
-        ]
-    return list(map(text, item[()].T)) if kind == b"char" else item[()]
+def _is_here(item: Any) -> bool:
+    return not (getattr(item, "external", None) or getattr(item, "is_virtual", False))
 
 
-def read_hdf5(path: str, variable: str | None, memory: int | None) -> Table:
-    name, array, lists = hdf5_matrix(path, variable, memory)
-    table = table_from_array(array)
-    if not name.endswith("/block0_values"):
-        return with_labels(table, lists)
-    import h5py
-
-    # pandas keeps a DataFrame's column labels beside its values.
-    with h5py.File(path, "r", locking=False) as file:
-        items = file[name.removesuffix("values") + "items"][()]
-    labels = tuple(item.decode() if isinstance(item, bytes) else str(item) for item in items)
-    return replace(table, column_labels=labels)
+def _values(item: Any, columns_first: bool) -> Any:
+    """A dataset's values, with MATLAB's text as strings."""
+    if not hasattr(item, "shape") or item.attrs.get("MATLAB_empty"):
+        return np.empty((0, 0))
+    values = np.asarray(item[()])
+    if item.attrs.get("MATLAB_class") == b"char":
+        return np.array(["".join(map(chr, np.ravel(codes))) for codes in values.T])
+    return values.T if columns_first else values

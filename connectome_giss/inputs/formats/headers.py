@@ -9,9 +9,11 @@ import numpy as np
 
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.formats.cell_spellings import to_number
+from connectome_giss.inputs.formats.cell_spellings import is_word, to_number
 from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.formats.number_block import Grid
+from connectome_giss.remarks import COLUMNS_PASSED_OVER
+from connectome_giss.wording import list_some
 
 _TIME_COLUMN = re.compile(
     r"(?:time|times|timepoints?|time[ _]point|timestamp|frames?|volumes?|vol|sub-brick|seconds|"
@@ -22,6 +24,9 @@ _INDEX_COLUMN = re.compile(
     r"|#|index|file|unnamed: \d+|(?:roi|region|label|node|parcel)(?:[ _]?(?:id|name))?"
 )
 _SUMMARY_ROW = re.compile(r"(?:mean|average|total|sum|sd|std)s?:?", re.I)
+# A decimal with a unit or some mark, as `0.5 mV`, `<0.1` or `[0.5]`.
+_DRESSED_NUMBER = re.compile(r"\W{0,3}\d*[.,]\d+(?:[eE][-+]?\d+)?\s?\D{0,4}|\d+\s?[%-]|\(\d+\)")
+_TIME_OF_DAY = re.compile(r"[\d.,]+ ?(?:s|sec|ms)|.*\d:\d\d.*")
 # How unlikely a row of whole numbers must be among the data to count as labels.
 _CHANCE = 1e-5
 
@@ -42,7 +47,7 @@ def table_from_grid(grid: Grid, header: str) -> Table:
     if not len(grid.values):
         raise ScanError("it has a header but no data. Copy or export it again.")
 
-    columns, label_column, time_name = _sort_columns(grid)
+    columns, label_column, time_name, notes = _sort_columns(grid)
     row_labels = None
     if label_column is not None:
         labelled = [i for i in range(len(grid.values)) if _cell(grid, i, label_column)]
@@ -52,9 +57,10 @@ def table_from_grid(grid: Grid, header: str) -> Table:
     data_columns = set(columns)
     for (i, j), word in grid.words.items():
         if j in data_columns:
+            named = f" ({grid.header[j]})" if grid.header and grid.header[j] else ""
             raise ScanError(
-                f"row {grid.lines[i]}, column {j + 1} holds {word[:40]!r}, which is not a number. "
-                "Correct that cell."
+                f"row {grid.lines[i]}, column {j + 1}{named} holds {word[:40]!r}, which is not a "
+                "number. Correct that cell."
             )
     whole = len(columns) == grid.values.shape[1]
     labels = tuple(grid.header[j] for j in columns) if grid.header else None
@@ -70,7 +76,7 @@ def table_from_grid(grid: Grid, header: str) -> Table:
         time_axis=0 if stated_by else None,
         stated_by=stated_by,
         places=(grid.lines, [j + 1 for j in columns]),
-        notes=grid.notes,
+        notes=grid.notes + notes,
     )
 
 
@@ -120,8 +126,8 @@ def _are_labels(numbers: Floats, others: Floats) -> bool:
     return len(numbers) >= 8 and rising[0] and not any(rising[1:])
 
 
-def _sort_columns(grid: Grid) -> tuple[list[int], int | None, str]:
-    """The columns of data, the column that labels the rows, and the name of a column of time."""
+def _sort_columns(grid: Grid) -> tuple[list[int], int | None, str, tuple[str, ...]]:
+    """The columns of data, that of row labels, the name of that of time, and notes on the rest."""
     height, width = grid.values.shape
     names = grid.header or [""] * width
     word_counts = Counter(j for _, j in grid.words)
@@ -135,21 +141,42 @@ def _sort_columns(grid: Grid) -> tuple[list[int], int | None, str]:
         columns = [j for j in columns if j not in grid.blank_margins]
 
     label_column, time_name = None, ""
+    reasons = {}
     for end in (0, -1):
         while len(columns) > 1:
             j = columns[end]
             if _OWNER_COLUMN.fullmatch(names[j].lower()):
                 _require_one_scan(grid, j, names[j])
+                reasons[j] = "an id"
             elif _is_time(grid, j):
-                time_name = names[j]
+                time_name, reasons[j] = names[j], "time"
             elif 2 * word_counts[j] > height or _is_index(grid, j, end):
+                if word_counts[j] and _holds_measurements(grid, j):
+                    break
+                reasons[j] = "text" if word_counts[j] else "an index"
                 distinct = len({_cell(grid, i, j) for i in range(height)})
                 if 2 * distinct > height and (label_column is None or word_counts[j]):
                     label_column = j
             else:
                 break
             columns.pop(end)
-    return columns, label_column, time_name
+    # Unless the columns are the ones with names, it holds the regions' labels.
+    if label_column is not None and not any(is_word(names[j]) for j in columns[:3]):
+        del reasons[label_column]
+    listed = list_some(f"{names[j] or j + 1} ({reason})" for j, reason in sorted(reasons.items()))
+    return columns, label_column, time_name, (f"{COLUMNS_PASSED_OVER} {listed}",) if listed else ()
+
+
+def _holds_measurements(grid: Grid, j: int) -> bool:
+    """Whether a column of mostly text is a region all the same, in a spelling that is not read."""
+    if _INDEX_COLUMN.fullmatch((grid.header or [""] * (j + 1))[j].lower()):
+        return False
+    numbers = grid.values[np.isfinite(grid.values[:, j]), j]
+    words = [word for (_, column), word in grid.words.items() if column == j]
+    if all(map(_TIME_OF_DAY.fullmatch, words)):
+        return False
+    dressed = sum(_DRESSED_NUMBER.fullmatch(word) is not None for word in words)
+    return bool(np.any(numbers != np.round(numbers))) or 2 * dressed > len(words)
 
 
 def _is_time(grid: Grid, j: int) -> bool:

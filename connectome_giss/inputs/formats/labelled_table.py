@@ -48,6 +48,6 @@ def table_from_array(array: Any) -> Table:
     if array.ndim != 2:
         raise ScanError(
             f"a series has two axes, time and regions; got the shape {array.shape}. "
-            "Save each scan as a matrix of its own."
+            "If it is a stack of scans, add --scan-axis."
         )
     return Table(array.astype(np.float64, copy=False))

@@ -1,34 +1,73 @@
 """Read small tables of text: manifests, phenotypes and region names."""
 
 import csv
+import gzip
 import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.extensions import extension_of
-from connectome_giss.inputs.formats.decoding import ASSUMED_CODE_PAGE, read_lines
-from connectome_giss.inputs.formats.workbooks import read_sheet
+from connectome_giss.inputs.blame import blame
+from connectome_giss.inputs.extensions import ADVICE, PARQUET, TEXT, extension_of
+from connectome_giss.inputs.formats.decoding import (
+    check_legible,
+    decode,
+    file_size,
+    read_lines,
+    split_lines,
+)
+from connectome_giss.inputs.formats.parquet import parquet_rows
+from connectome_giss.inputs.formats.workbooks import read_sheets
 
 ID_COLUMNS = (
     "participantid", "subjectid", "subid", "subjid", "scandirid", "subject", "participant", "subj",
     "sub", "srcsubjectid", "subjectkey", "eid", "fileid", "id",
 )  # fmt: skip
 _SAMPLED_LINES, _HEADING_ROWS = 20, 4
-# Western words have an accent here and there; other scripts come out as nothing else.
-_NOT_WESTERN = re.compile(r"(?:[^\x00-\x7f][!-~]?){4,}")
+_PEEKED_BYTES, _LARGEST_PEEKED_FILE = 2**14, 2**19
 
 
-def read_records(path: str, encoding: str | None = None) -> list[list[str]]:
+class Listing(NamedTuple):
     """The trimmed cells of each row, without comments, empty rows and titles."""
-    if extension_of(path) == ".xlsx":
-        return _tidy([row.cells for row in read_sheet(path, None, None, first=True)])
+
+    rows: list[list[str]]
+    sheet: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def read_listings(path: str, encoding: str | None = None) -> list[Listing]:
+    """A file's table, or each of a workbook's, those of more than one row first."""
+    extension = extension_of(path)
+    if extension in ADVICE:
+        raise ScanError(f"{ADVICE[extension]}.")
+    if extension in PARQUET:
+        return [Listing(parquet_rows(path))]
+    if extension == ".xlsx":
+        sheets = read_sheets(path).items()
+        listings = [Listing(_tidy([row.cells for row in rows]), title) for title, rows in sheets]
+        return sorted(listings, key=lambda listing: len(listing.rows) < 2)
     lines, notes = read_lines(path, encoding)
-    for number, line in enumerate(lines if ASSUMED_CODE_PAGE in notes else (), 1):
-        if garbled := _NOT_WESTERN.search(line):
-            raise ScanError(
-                f"it is not UTF-8, and as Windows-1252 line {number} would hold {garbled[0]!r}. "
-                "Save it as UTF-8, or name its code page with --encoding."
-            )
-    return parse_records(lines)
+    rows = parse_records(lines)
+    for number, row in enumerate(rows if notes else (), 1):
+        check_legible("\t".join(row), notes, f"row {number}")
+    return [Listing(rows, notes=notes)]
+
+
+def first_rows(path: str) -> list[list[list[str]]]:
+    """The start of each table in a file, or nothing if it is large or cannot be read."""
+    extension = extension_of(path)
+    with suppress(ScanError), blame(path):
+        if extension in (".xlsx", *PARQUET) and file_size(path) < _LARGEST_PEEKED_FILE:
+            return [listing.rows for listing in read_listings(path) if listing.rows]
+        if extension in TEXT:
+            file_size(path)
+            with gzip.open(path) if extension.endswith(".gz") else Path(path).open("rb") as file:
+                start = file.read(_PEEKED_BYTES)
+            rows = parse_records(split_lines(decode(start)[0]))
+            whole = rows if len(start) < _PEEKED_BYTES else rows[: max(1, len(rows) - 1)]
+            return [whole] if whole else []
+    return []
 
 
 def parse_records(lines: list[str]) -> list[list[str]]:

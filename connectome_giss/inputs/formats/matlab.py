@@ -1,65 +1,62 @@
-"""Read MATLAB files."""
+"""The variables of MATLAB files. A struct's field is named `outer/inner`."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from connectome_giss.inputs.formats.array_labels import names_labels, with_labels
 from connectome_giss.inputs.formats.decoding import file_size
-from connectome_giss.inputs.formats.hdf5 import hdf5_matrix
-from connectome_giss.inputs.formats.labelled_table import Table, table_from_array
-from connectome_giss.inputs.formats.variables import Chosen, choose, is_matrix, is_small
+from connectome_giss.inputs.formats.hdf5 import hdf5_variables
+from connectome_giss.inputs.formats.variables import Variables, is_small
 from connectome_giss.inputs.limits import check_table_size
 
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_NUMBERS = ("double", "single", "int", "uint")
 
 
-def read_mat(path: str, variable: str | None, memory: int | None) -> Table:
+def mat_variables(path: str, memory: int | None) -> Variables:
     with Path(path).open("rb") as file:
         start = file.read(520)
     if b"\x89HDF" in (start[:4], start[512:516]):
-        name, array, lists = hdf5_matrix(path, variable, memory)
-        # MATLAB stores columns first, so HDF5 sees the transpose.
-        array = array.T
-    else:
-        name, array, lists = _mat5_matrix(path, variable, memory)
-    table = with_labels(table_from_array(array), lists)
-    if name == "ROISignals":
-        return replace(table, time_axis=0, stated_by="DPARSF writes ROISignals that way")
-    return table
-
-
-def _mat5_matrix(path: str, variable: str | None, memory: int | None) -> Chosen:
+        return hdf5_variables(path, memory, columns_first=True)
     from scipy.io import loadmat, whosmat
 
+    def read(name: str) -> Any:
+        if name in nested:
+            return nested[name]
+        if name in found.numbers:
+            check_table_size(8 * math.prod(found.numbers[name]), memory, file_size(path))
+        return loadmat(path, variable_names=[name])[name]
+
     check_table_size(file_size(path), memory)
-    listing = whosmat(path)
-    shapes = {name: shape for name, shape, kind in listing if kind.startswith(_MATLAB_NUMBERS)}
-    wanted = [
-        name
-        for name, shape, kind in listing
-        if (kind in ("struct", "cell") and variable not in shapes)
-        or (names_labels(name) and is_small(shape, 8))
-    ]
-    contents = loadmat(path, variable_names=wanted, simplify_cells=True) if wanted else {}
-    arrays = dict(pair for name in wanted for pair in _fields(name, contents.get(name)))
-    fields = {n: a for n, a in arrays.items() if a.dtype.kind in "fiu" and n not in shapes}
-    lists = {n: a for n, a in arrays.items() if names_labels(n) and not is_matrix(a.shape)}
-    name = choose(shapes | {name: array.shape for name, array in fields.items()}, variable)
-    if name in fields:
-        return name, fields[name], lists
-    check_table_size(8 * math.prod(shapes[name]), memory, file_size(path))
-    return name, loadmat(path, variable_names=[name])[name], lists
+    found, containers = Variables(read), []
+    for name, shape, kind in whosmat(path):
+        if kind.startswith(_NUMBERS):
+            found.numbers[name] = shape
+        elif kind in ("struct", "cell"):
+            containers.append(name)
+        elif kind == "char" and is_small(shape, 8):
+            found.others.append(name)
+    # Their headers do not say what they hold.
+    contents = loadmat(path, variable_names=containers) if containers else {}
+    nested = dict(pair for name in containers for pair in _arrays_in(name, contents.get(name)))
+    for name, array in nested.items():
+        if array.dtype.kind in "fiuO":
+            (found.cells if array.dtype.hasobject else found.numbers)[name] = array.shape
+        else:
+            found.others.append(name)
+    return found
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """The arrays in a MATLAB struct, named as `outer/inner`."""
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _fields(f"{name}/{key}", inner)
-    elif isinstance(value, np.ndarray):
+def _arrays_in(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A field of an array of structs comes as a cell array, and a lone cell as its content."""
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.names:
+        for key in value.dtype.names:
+            yield from _arrays_in(f"{name}/{key}", value[key])
+    elif value.dtype.hasobject and value.size == 1:
+        yield from _arrays_in(name, value.item())
+    else:
         yield name, value

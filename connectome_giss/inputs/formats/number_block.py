@@ -18,6 +18,7 @@ from connectome_giss.inputs.formats.cell_spellings import (
     split_row,
     to_number,
 )
+from connectome_giss.wording import list_some
 
 _PROSE = frozenset({"of", "the", "for", "from", "and", "in", "by", "with"})
 
@@ -106,6 +107,9 @@ def grid_from_rows(rows: list[Row], decimal: str, spaced: bool = False) -> Grid:
         and not row.is_comment
         and (any(row.cells) or len(row.cells) >= len(typical.cells))
     ]
+    if inside := [row for row in rows if row.is_comment and first.line < row.line < last.line]:
+        lines = list_some((str(row.line) for row in inside), 5)
+        notes += (f"passed over the comments in rows {lines}",)
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
     if decimal == "auto":
         decimal = find_decimal_mark(body)

@@ -11,8 +11,14 @@ from connectome_giss.inputs.formats.variables import Shape, choose
 from connectome_giss.inputs.limits import check_table_size
 
 
-def read_sheet(path: str, sheet: str | None, memory: int | None, first: bool = False) -> list[Row]:
-    """The cells of a sheet: the one named, the only one with numbers, or else the `first`."""
+def series_sheet(path: str, title: str | None, memory: int | None) -> list[Row]:
+    """The cells of the sheet with this title, or else of the only one with numbers."""
+    sheets = read_sheets(path, memory)
+    shapes = {title: _numeric_extent(rows) for title, rows in sheets.items()}
+    return sheets[choose(shapes, title, "sheet")]
+
+
+def read_sheets(path: str, memory: int | None = None) -> dict[str, list[Row]]:
     import openpyxl
 
     packed = file_size(path)
@@ -21,11 +27,7 @@ def read_sheet(path: str, sheet: str | None, memory: int | None, first: bool = F
     with Path(path).open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They are about styles.
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {page.title: _sheet_rows(page, memory) for page in book.worksheets}
-    if first:
-        return max(sheets.values(), key=lambda rows: len(rows) > 1)
-    shapes = {title: _numeric_extent(rows) for title, rows in sheets.items()}
-    return sheets[choose(shapes, sheet, "sheet")]
+        return {page.title: _sheet_rows(page, memory) for page in book.worksheets}
 
 
 def _sheet_rows(page: Any, memory: int | None) -> list[Row]:

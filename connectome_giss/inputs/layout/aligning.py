@@ -5,9 +5,9 @@ import numpy as np
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.layout.orientation import signal_axis
 from connectome_giss.inputs.layout.region_matching import match_labels
 from connectome_giss.inputs.layout.settling import ORIENTATIONS, Layout, check_is_series, own_axis
+from connectome_giss.inputs.layout.signal_signs import signal_axis
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.region_labels import Labels, positions, real_labels, region_keys
 
@@ -15,11 +15,14 @@ from connectome_giss.inputs.region_labels import Labels, positions, real_labels,
 _LEAST_EIGENVALUE = -0.1
 
 
-def aligned_series(table: Table, options: InputOptions, layout: Layout, notes: list[str]) -> Floats:
-    """Shape (time, cohort's regions). Only whole frames and whole regions are NaN."""
+def time_axis_of(table: Table, options: InputOptions, layout: Layout, notes: list[str]) -> int:
     check_is_series(table)
     own = own_axis(table, options)
-    time_axis = own.time_axis if own else _axis_in_cohort(table, layout, notes)
+    return own.time_axis if own else _axis_in_cohort(table, layout, notes)
+
+
+def aligned_series(table: Table, time_axis: int, layout: Layout, notes: list[str]) -> Floats:
+    """Shape (time, cohort's regions). Only whole frames and whole regions are NaN."""
     _check_holes(table, time_axis)
     series = table.values.T if time_axis else table.values
     labels = table.labels(1 - time_axis)

@@ -12,7 +12,7 @@ from connectome_giss.errors import RefusedError, ScanError
 from connectome_giss.inputs.blame import blame
 from connectome_giss.inputs.extensions import extension_of
 from connectome_giss.inputs.formats.cell_spellings import MISSING, is_word, to_number
-from connectome_giss.inputs.formats.listings import column_key, find_column, read_records
+from connectome_giss.inputs.formats.listings import column_key, find_column, read_listings
 from connectome_giss.inputs.layout.settling import Layout
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.region_labels import NOWHERE, Entry, only_count, region_keys
@@ -32,6 +32,7 @@ _NETWORK = (
     "system",
 )
 _AXES = (("x", "mnix", "xmni", "r"), ("y", "mniy", "ymni", "a"), ("z", "mniz", "zmni", "s"))
+_KNOWN = (*_CODE, *_NAME, *_CODE_OR_NAME, *_NETWORK, "x")
 _BACKGROUND = ("background", "???", "unknown")
 _SCHAEFER_NETWORK = re.compile(r"\d+Networks_[LR]H_([A-Za-z]+)")
 
@@ -59,7 +60,8 @@ def describe_regions(layout: Layout, options: InputOptions) -> RegionInfo | None
     tables = {}
     for path in options.labels:
         with blame(path, RefusedError):
-            tables[path] = _without_background(_read_entries(path, options.encoding), layout)
+            entries = _read_entries(path, options.encoding, len(layout.regions))
+            tables[path] = _without_background(entries, layout)
     if options.atlas and (layout.atlas_file or Path(options.atlas).is_absolute()):
         from connectome_giss.inputs.images.atlas import atlas_entries
 
@@ -133,18 +135,19 @@ def _rows_by_label(entries: list[Entry], layout: Layout) -> list[int | None] | N
     return None
 
 
-def _read_entries(path: str, encoding: str | None) -> list[Entry]:
-    rows = read_records(path, encoding)
+def _read_entries(path: str, encoding: str | None, count: int) -> list[Entry]:
+    # A workbook may begin with a title page or a key, which is too short for `count` regions.
+    tables = [listing.rows for listing in read_listings(path, encoding)]
+    rows = next((rows for rows in tables if len(rows) >= 0.9 * count), tables[0])
     if not rows:
         raise ScanError("it lists no regions. Give a table of codes and names.")
     if extension_of(path) == ".node":
         # BrainNet Viewer: x, y, z, colour, size, label.
         return [Entry("", _text(" ".join(row[5:])), "", _position(row[:3])) for row in rows]
-    known = (*_CODE, *_NAME, *_CODE_OR_NAME, *_NETWORK, "x")
     # Columns may be grouped under a row of headings, above the row that names them.
-    if len(rows) > 2 and sum(column_key(cell) in known for cell in rows[1]) > 1:
+    if len(rows) > 2 and sum(column_key(cell) in _KNOWN for cell in rows[1]) > 1:
         rows = rows[1:]
-    if find_column(rows[0], known) is not None and len(rows) > 1:
+    if find_column(rows[0], _KNOWN) is not None and len(rows) > 1:
         return _headed_entries(rows[0], rows[1:])
     if len(rows) > 1 and all(map(is_word, rows[0])) and not all(map(is_word, rows[1])):
         rows = rows[1:]

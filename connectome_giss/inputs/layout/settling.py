@@ -15,13 +15,9 @@ from connectome_giss.inputs.finding.file_names import parse_name
 from connectome_giss.inputs.formats.by_extension import read_table
 from connectome_giss.inputs.formats.decoding import first_line
 from connectome_giss.inputs.formats.labelled_table import Table, table_from_array
-from connectome_giss.inputs.layout.orientation import (
-    Evidence,
-    cohort_axis,
-    signal_axis,
-    stated_axis,
-)
+from connectome_giss.inputs.layout.orientation import cohort_axis, stated_axis
 from connectome_giss.inputs.layout.region_matching import add_labels, merge_labels
+from connectome_giss.inputs.layout.signal_signs import Evidence, signal_axis
 from connectome_giss.inputs.limits import check_region_count
 from connectome_giss.inputs.options import REGIONS_BY_TIME, TIME_BY_REGIONS, InputOptions
 from connectome_giss.inputs.region_labels import (
@@ -178,7 +174,7 @@ def _spread(count: int) -> list[int]:
 
 def _read_one(scan: Scan, source: Source, options: InputOptions) -> _Sampled:
     with blame(source.path):
-        table = read_table(source.path, options) if scan.sources else array_table(scan, options)
+        table = read_table(source, options) if scan.sources else array_table(scan, options)
         if not options.covariances:
             check_is_series(table)
         own = own_axis(table, options)
@@ -190,6 +186,8 @@ def _read_one(scan: Scan, source: Source, options: InputOptions) -> _Sampled:
 
 def _from_sample(sample: list[_Sampled], options: InputOptions) -> Layout:
     evidence = _weigh(sample)
+    if options.orientation != "auto" and not options.covariances:
+        evidence = _with_doubt(evidence, sample)
     axes = [1 - (item.own or evidence).time_axis for item in sample]
     headers = [item.table.labels(axis) for item, axis in zip(sample, axes, strict=True)]
     counts = Counter(item.table.values.shape[axis] for item, axis in zip(sample, axes, strict=True))
@@ -279,6 +277,14 @@ def _weigh(sample: list[_Sampled]) -> Evidence:
         f"Add --orientation {TIME_BY_REGIONS} if each row is a time point, "
         f"or --orientation {REGIONS_BY_TIME} if each row is a region."
     )
+
+
+def _with_doubt(told: Evidence, sample: list[_Sampled]) -> Evidence:
+    seen = stated_axis(sample[0].table) or cohort_axis([item.table for item in sample])
+    if seen is None or seen.time_axis == told.time_axis:
+        return told
+    doubt = f"Check that: it looks like {ORIENTATIONS[seen.time_axis]}, as {seen.reason}"
+    return told._replace(reason=f"{told.reason}. {doubt}")
 
 
 def _is_pipeline_output(item: _Sampled) -> bool:

@@ -1,5 +1,7 @@
 """Read one scan into the form that the estimator takes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +13,13 @@ from connectome_giss.inputs.cleaning.denoising import TooFewFramesError, clean
 from connectome_giss.inputs.extensions import DENSE_CIFTI, NIFTI, extension_of
 from connectome_giss.inputs.formats.by_extension import read_table
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.layout.aligning import aligned_covariance, aligned_series
-from connectome_giss.inputs.layout.settling import Layout, array_table
+from connectome_giss.inputs.layout.aligning import aligned_covariance, aligned_series, time_axis_of
+from connectome_giss.inputs.layout.settling import ORIENTATIONS, Layout, array_table
 from connectome_giss.inputs.limits import check_fit_size
+from connectome_giss.inputs.load.joined_runs import join
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Scan, Source
+from connectome_giss.remarks import RUN_LEFT_OUT
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def load_scan(
         With the file, the cause and the fix.
     """
     sources = scan.sources or (Source(scan.id),)
-    runs: list[Floats] = []
+    runs: dict[Source, Floats] = {}
     notes: list[str] = []
     for source in sources:
         with blame(source.path):
@@ -71,14 +75,16 @@ def load_scan(
             if options.covariances:
                 matrix = aligned_covariance(table, layout, notes)
                 return Loaded(matrix, source.n_samples or options.n_samples or 0, True, (*notes,))
-            series = aligned_series(table, options, layout, notes)
+            time_axis = time_axis_of(table, options, layout, notes)
             try:
-                runs.append(clean(series, source, table.tr, options, notes))
+                with _minding_orientation(table, time_axis, layout):
+                    series = aligned_series(table, time_axis, layout, notes)
+                    runs[source] = clean(series, source, table.tr, options, notes)
             except TooFewFramesError:
                 if not runs and source is sources[-1]:
                     raise
-                notes.append(f"left out {source.path.rpartition('/')[2]}: too few frames")
-    values = _join(runs, scan, notes) if options.join_runs else runs[0]
+                notes.append(f"left out {source.path.rpartition('/')[2]}{RUN_LEFT_OUT}")
+    values = join(runs, scan.subject, notes) if options.join_runs else runs[sources[0]]
     return Loaded(np.ascontiguousarray(values), len(values), notes=tuple(dict.fromkeys(notes)))
 
 
@@ -89,11 +95,32 @@ def _read(
         return array_table(scan, options)
     extension = extension_of(source.path)
     if extension not in NIFTI and extension != DENSE_CIFTI:
-        return read_table(source.path, options, memory)
+        return read_table(source, options, memory)
     from connectome_giss.inputs.images import atlas, dense_cifti, nifti
 
     extract = dense_cifti.extract_regions if extension == DENSE_CIFTI else nifti.extract_regions
     return extract(source.path, layout.atlas_file or atlas.locate_atlas(options), memory)
+
+
+@contextmanager
+def _minding_orientation(table: Table, time_axis: int, layout: Layout) -> Iterator[None]:
+    """Add to a failure that the table's other orientation would explain it."""
+    try:
+        yield
+    except ScanError as error:
+        frames, regions = table.values.shape[:: -1 if time_axis else 1]
+        rows_expected = getattr(error.__cause__, "rows", None)
+        explained = not table.is_image and (
+            (isinstance(error, TooFewFramesError) and regions > 2 * frames)
+            or frames == len(layout.regions) != regions
+            or rows_expected == regions
+        )
+        if not explained:
+            raise
+        raise type(error)(
+            f"{error} But first: it was read as {frames} frames of {regions} regions. If it has "
+            f"{regions} frames, add --orientation {ORIENTATIONS[1 - time_axis]}."
+        ) from error
 
 
 def _check_atlas_name(source: Source, layout: Layout) -> None:
@@ -104,19 +131,3 @@ def _check_atlas_name(source: Source, layout: Layout) -> None:
             f"its name gives the atlas {source.atlas}, and the cohort's is "
             f"{layout.atlas_in_names}. Run it into a store of its own."
         )
-
-
-def _join(runs: list[Floats], scan: Scan, notes: list[str]) -> Floats:
-    """Standardise each run and join them. A region must vary in every run to be kept."""
-    usable = np.all([np.ptp(run, axis=0) > 0 for run in runs], axis=0)
-    if usable.sum() < 2:
-        raise ScanError(
-            f"{scan.sources[0].path}: fewer than two regions have a signal in every run of "
-            f"subject {scan.subject}. Leave out the empty run."
-        )
-    kept = [run[:, usable] for run in runs]
-    joined = np.full((sum(map(len, runs)), len(usable)), np.nan)
-    joined[:, usable] = np.vstack([(run - run.mean(axis=0)) / run.std(axis=0) for run in kept])
-    if len(runs) > 1:
-        notes.append(f"joined {len(runs)} runs")
-    return joined

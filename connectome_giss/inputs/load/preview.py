@@ -20,7 +20,9 @@ def describe_scans(found: Found, options: InputOptions, layout: Layout) -> Itera
     if layout.atlas_file:
         yield f"Atlas: {layout.atlas_file}"
     yield f"Cleaning: {', '.join(_cleaning_steps(found, options)) or 'none'}"
-    if tables := options.phenotypes or found.phenotype_tables:
+    yield from found.notes
+    given = [table if isinstance(table, str) else "a DataFrame" for table in options.phenotypes]
+    if tables := given or found.phenotype_tables:
         yield f"Phenotypes: {list_some(tables, 3)}"
     for scan in found.scans:
         yield from _scan_lines(scan)
@@ -48,7 +50,7 @@ def _cleaning_steps(found: Found, options: InputOptions) -> Iterator[str]:
             which = "the strategy simple for fMRIPrep's files, else every column"
         yield f"regress out confounds ({which}){' and the global signal' * options.global_signal}"
     if options.join_runs:
-        yield "standardise and join each subject's runs"
+        yield "standardise and join each subject's runs" + " of a task" * (not options.join_tasks)
 
 
 def _scan_lines(scan: Scan) -> Iterator[str]:

@@ -8,7 +8,9 @@ from connectome_giss.inputs.finding.file_names import subject_key
 _PREFIXED_NUMBER = re.compile(r"(?:\D*|.*[-_ ])(\d+)")
 
 
-def match_ids(subjects: list[str], people: list[str]) -> dict[str, list[str]]:
+def match_ids(
+    subjects: list[str], people: list[str], by_number: bool = True
+) -> dict[str, list[str]]:
     """The subjects of each id in a table, from the strictest comparison to the loosest."""
     matches: dict[str, list[str]] = {}
     left, unused = list(subjects), list(dict.fromkeys(people))
@@ -20,7 +22,7 @@ def match_ids(subjects: list[str], people: list[str]) -> dict[str, list[str]]:
         taken = {subject for group in matches.values() for subject in group}
         left = [subject for subject in left if subject not in taken]
         unused = [person for person in unused if person not in matches]
-    if not (left and unused):
+    if not (left and unused and by_number):
         return matches
 
     # NYU_0050952 is 50952, provided that nobody else on either side has that number.

@@ -12,16 +12,18 @@ from connectome_giss.inputs.finding.manifest import COLUMNS
 from connectome_giss.inputs.formats.cell_spellings import MISSING, to_number
 from connectome_giss.inputs.formats.listings import (
     ID_COLUMNS,
+    Listing,
     column_key,
     find_column,
-    read_records,
+    read_listings,
 )
-from connectome_giss.inputs.options import InputOptions
+from connectome_giss.inputs.options import Cells, InputOptions
 from connectome_giss.inputs.phenotypes.id_matching import match_ids
 from connectome_giss.inputs.scan import Found
 from connectome_giss.wording import list_some
 
 Value = str | float | None
+People = list[tuple[str, dict[str, str]]]  # Each row's id, with its other cells by column.
 # "None" is an answer, as to a question about medication.
 _NO_VALUE = MISSING - {"none"} | {"#div/0!", "#value!", "#ref!", "#num!", "#null!"}
 _NO_VALUE_CODES = (-999, -9999)
@@ -52,20 +54,27 @@ def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]
         If a table given as an option cannot be read or has no column of ids.
     """
     subjects = sorted(set(subjects))
+    # `S01_rest_gsr` is the subject S01, unless a table knows it by its whole name.
+    known = set(subjects)
+    wholes = {s.subjects[0] for s in found.scans if len(s.subjects) > 1 and s.subject in known}
     answers: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     columns: dict[str, None] = {}
     unmatched_rows: list[str] = []
-    notes = []
-    for path in options.phenotypes or found.phenotype_tables:
+    notes: list[str] = []
+    for table in options.phenotypes or found.phenotype_tables:
         try:
-            with blame(path, RefusedError):
-                rows = _read_people(path, options, subjects)
+            with blame(table if isinstance(table, str) else "phenotypes", RefusedError):
+                rows = _best_table(table, options, subjects, notes)
         except RefusedError as error:
             if options.phenotypes:
                 raise
             notes.append(str(error))
             continue
-        matches = match_ids(subjects, [person for person, _ in rows])
+        people = [person for person, _ in rows]
+        matches = match_ids(subjects, people)
+        matches |= match_ids(
+            sorted(wholes), [each for each in people if each not in matches], by_number=False
+        )
         for person, cells in rows:
             columns.update(dict.fromkeys(cells))
             unmatched_rows += [] if person in matches else [person]
@@ -75,7 +84,7 @@ def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]
     if not columns:
         return Phenotypes(notes=tuple(notes))
 
-    by_subject: dict[str, dict[str, Value]] = {s: {} for s in subjects if s in answers}
+    by_subject: dict[str, dict[str, Value]] = {s: {} for s in sorted(answers)}
     for column in columns:
         numbers = {cell: _number(cell) for s in answers for cell in answers[s][column]}
         is_numeric = None not in numbers.values()
@@ -89,15 +98,36 @@ def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]
             row[column] = values.pop() if len(values) == 1 else None
         if disagreeing:
             notes.append(f"{column} is left empty where rows disagree: {list_some(disagreeing, 5)}")
-    unmatched = tuple(subject for subject in subjects if subject not in by_subject)
+    matched = {*by_subject, *(s.subject for s in found.scans if s.subjects[0] in by_subject)}
+    unmatched = tuple(subject for subject in subjects if subject not in matched)
     return Phenotypes(by_subject, unmatched, tuple(dict.fromkeys(unmatched_rows)), tuple(notes))
 
 
-def _read_people(
-    path: str, options: InputOptions, subjects: list[str]
-) -> list[tuple[str, dict[str, str]]]:
-    """Each row's id, with its other cells by column."""
-    header, *rows = read_records(path, options.encoding) or [[]]
+def _best_table(
+    table: str | Cells, options: InputOptions, subjects: list[str], notes: list[str]
+) -> People:
+    """A table's people. In a workbook, those of the first sheet that has the most subjects."""
+    if not isinstance(table, str):
+        return _read_people(list(map(list, table)), options, subjects)
+    listings = read_listings(table, options.encoding)
+    usable: list[tuple[People, Listing]] = []
+    errors = []
+    for listing in listings:
+        try:
+            usable.append((_read_people(listing.rows, options, subjects), listing))
+        except ScanError as error:
+            errors.append(f"sheet {listing.sheet!r}: {error}" if listings[1:] else str(error))
+    if not usable:
+        raise ScanError(" ".join(errors))
+    people, chosen = max(usable, key=lambda pair: len(match_ids(subjects, [*dict(pair[0])])))
+    notes += [f"{table}: {note}" for note in chosen.notes]
+    if others := [listing.sheet for listing in listings if listing is not chosen and listing.rows]:
+        notes.append(f"{table}: read the sheet {chosen.sheet}, and not {list_some(others)}")
+    return people
+
+
+def _read_people(table: list[list[str]], options: InputOptions, subjects: list[str]) -> People:
+    header, *rows = table or [[]]
     if not rows:
         raise ScanError("it has no rows. A table of people has a header and a row for each.")
     if all(len(row) == len(header) + 1 and row[-1] for row in rows):

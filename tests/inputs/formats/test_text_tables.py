@@ -1,6 +1,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -141,8 +142,11 @@ def test_an_assumed_code_page_is_reported_and_can_be_set(tmp_path):
     labels = ("Щёлк", *NAMES[1:])
     path = tmp_path / "a.tsv"
     path.write_bytes("\n".join(lines_of(noise(), labels)).encode("cp1251"))
-    assert "--encoding" in Cohort(path).load().notes[0]
+    assert "--encoding" in refusal(path)
     assert Cohort(path, encoding="cp1251").layout.regions == labels
+    path.write_bytes("\n".join(lines_of(noise(), ("Précunéus", *NAMES[1:]))).encode("cp1252"))
+    assert "--encoding" in Cohort(path).load().notes[0]
+    assert Cohort(path).layout.regions[0] == "Précunéus"
 
 
 def test_several_scans_in_one_long_table_are_refused(tmp_path):
@@ -214,3 +218,56 @@ def test_an_empty_first_frame_counts_among_those_dropped(tmp_path):
 def test_regions_named_like_times_are_told_by_their_signals(tmp_path):
     path = write(tmp_path / "a.csv", band_limited(), [f"T{k}" for k in range(12)])
     assert_array_equal(read(path), band_limited())
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-", "\u2013{}"])
+def test_negatives_are_read_however_a_spreadsheet_marks_them(tmp_path, negative):
+    values = noise() - [3, 0, 0, 0, 0, 3]
+    rows = [[negative.format(-x) if x < 0 else str(x) for x in row] for row in values.tolist()]
+    path = write(tmp_path / "a.csv", [",".join(row) for row in [NAMES, *rows]])
+    assert_array_equal(read(path), values)
+
+
+@pytest.mark.parametrize("column", [0, 5])
+@pytest.mark.parametrize("spoil", [lambda x, k: f"{x} mV", lambda x, k: x if k < 5 else "bad"])
+def test_a_region_of_mostly_text_at_either_side_is_named(tmp_path, column, spoil):
+    frame = pd.DataFrame(noise(), columns=NAMES)
+    frame[NAMES[column]] = [spoil(x, k) for k, x in enumerate(noise()[:, column])]
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    assert f"column {column + 1} ({NAMES[column]})" in refusal(tmp_path / "a.csv")
+
+
+def test_every_column_and_row_that_is_not_used_is_noted(tmp_path):
+    frame = pd.DataFrame(noise(), columns=NAMES).assign(condition="rest")
+    frame.insert(0, "time", 2.0 * frame.index)
+    lines = frame.to_csv(index=False).splitlines()
+    loaded = Cohort(write(tmp_path / "a.csv", [*lines[:9], "# moved", *lines[9:]])).load()
+    assert_array_equal(loaded.values, noise())
+    assert loaded.notes == (
+        "passed over the comments in rows 10",
+        "passed over the columns time (time), condition (text)",
+    )
+
+
+@pytest.mark.parametrize("codes", [None, [10, 20, 30]])
+def test_afni_netts_has_a_row_for_each_region(tmp_path, codes):
+    rows = ["\t".join(f"{x:.3e}" for x in row) + "\t" for row in noise(p=3).round(2).T]
+    rows = [f"{code}\t{row}" for code, row in zip(codes, rows, strict=True)] if codes else rows
+    cohort = Cohort(write(tmp_path / "a_000.netts", rows))
+    assert_array_equal(cohort.load().values, noise(p=3).round(2))
+    assert cohort.layout.regions == tuple(map(str, codes or [1, 2, 3]))
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_parquet_keeps_its_labels_and_leaves_out_its_index(tmp_path, transposed):
+    frame = pd.DataFrame(noise(), columns=NAMES, index=np.arange(30) ** 2 + 0.5)
+    (frame.T.rename(columns=str) if transposed else frame).to_parquet(tmp_path / "a.parquet")
+    assert Cohort(tmp_path).layout.regions == NAMES
+    assert_array_equal(read(tmp_path), noise())
+
+
+@pytest.mark.parametrize("name", ["a.RData", "a.rda", "a.rds", "a.txt"])
+def test_a_data_file_of_r_is_called_that(tmp_path, name):
+    (tmp_path / name).write_bytes(gzip.compress(b"RDX3\nX\n\0\0\0\3"))
+    assert "write.csv" in refusal(tmp_path / name)
+    assert "write.csv" in refusal(tmp_path)

@@ -1,11 +1,13 @@
 import json
 import pickle
+from collections import Counter
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.signal import lfilter
 
+from benchmarks.orientation import shared_cohorts, simulated_cohorts, verdicts
 from connectome_giss.inputs import Layout
 from tests.inputs.helpers import NAMES, Cohort, band_limited, noise, read, refusal, write
 
@@ -140,3 +142,43 @@ def test_a_region_that_few_scans_of_a_large_cohort_have_is_kept(tmp_path):
     assert np.array_equal(cohort.load(50).values, noise())
     assert np.isnan(cohort.load(0).values[:, 2]).all()
     assert "Insla_L" in cohort.failure(51)
+
+
+@pytest.mark.parametrize("shape", [(5000, 5), (200, 5), (200, 20), (60, 200)])
+@pytest.mark.parametrize("level", [0, 1000])
+def test_a_strong_shared_signal_is_not_taken_for_baselines(shape, level):
+    cohort = [noise(k, *shape) + 8 * noise(9 + k, shape[0], 1) + level for k in range(3)]
+    assert verdicts(cohort)["wrong"] == verdicts(cohort[:1])["wrong"] == 0
+    assert verdicts(cohort)["right"] == (2 if shape[1] == 5 else 0)
+
+
+def test_one_very_long_narrow_scan_is_clear_and_one_cut_short_is_not():
+    assert verdicts([noise(n=5000, p=5)]) == {"right": 2}
+    assert verdicts([noise(n=5, p=400)]) == {"asks": 2}
+
+
+def test_a_pattern_that_recurs_across_scans_shows_the_regions():
+    mixing = np.eye(30) + 0.3 * noise(9, 30, 30)
+    assert verdicts([noise(k, 100, 30) @ mixing for k in range(4)]) == {"right": 2}
+
+
+def test_no_simulated_cohort_is_turned_the_wrong_way():
+    counts = sum((verdicts(cohort) for _, cohort in simulated_cohorts(2, people=2)), Counter())
+    assert counts["wrong"] == 0
+    assert counts["right"] > 5 * counts["asks"]
+
+
+def test_every_real_cohort_is_settled_either_way(shared_data):
+    for name, cohort in shared_cohorts(shared_data):
+        assert verdicts(cohort[:24]) == {"right": 2}, name
+        assert not any(verdicts([scan])["wrong"] for scan in cohort), name
+
+
+def test_a_failure_that_the_other_orientation_explains_says_so(tmp_path):
+    path = write(tmp_path / "a.tsv", band_limited(p=5))
+    assert "--orientation time-by-regions" in refusal(path, orientation="regions-by-time")
+    path = write(tmp_path / "sub-1.tsv", band_limited(p=12))
+    write(tmp_path / "sub-1_motion.txt", noise(n=80, p=2))
+    wrongly = {"orientation": "regions-by-time", "confounds": "sub-1_motion.txt"}
+    assert "--orientation time-by-regions" in refusal(path, **wrongly)
+    assert "looks like time-by-regions" in Cohort(path, **wrongly).layout.evidence

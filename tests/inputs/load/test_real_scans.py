@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 from connectome_giss.inputs import describe_regions, join_phenotypes
-from connectome_giss.inputs.layout.orientation import signal_axis
+from connectome_giss.inputs.layout.signal_signs import signal_axis
 from tests.inputs.helpers import Cohort, read
 
 

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from connectome_giss.errors import RefusedError
@@ -7,7 +8,7 @@ from connectome_giss.inputs import (
     join_phenotypes,
     subject_key,
 )
-from tests.inputs.helpers import find, touch, write
+from tests.inputs.helpers import find, refusal, touch, write
 
 
 def join(tmp_path, rows, subjects, **options):
@@ -77,3 +78,60 @@ def test_only_a_western_code_page_is_assumed(tmp_path):
     assert site("北京大学", "gbk", encoding="gbk") == "北京大学"
     with pytest.raises(RefusedError, match="--encoding"):
         site("北京大学", "gbk")
+
+
+@pytest.mark.parametrize(
+    ("text", "saved_as"),
+    [
+        ("匹兹堡", "gbk"),
+        ("男", "gbk"),
+        ("м", "cp1251"),
+        ("Łódź", "cp1250"),
+        ("Montréal", "mac_roman"),
+        ("Zürich", "cp437"),
+        ("東京", "shift_jis"),
+        ("Αθήνα", "cp1253"),
+        ("서울", "euc_kr"),
+    ],
+)
+def test_text_that_would_be_garbled_is_refused(tmp_path, text, saved_as):
+    table = tmp_path / "people.csv"
+    table.write_bytes(f"id,site\n1,{text}".encode(saved_as))
+    with pytest.raises(RefusedError, match="--encoding"):
+        join_phenotypes(Found(()), InputOptions(phenotypes=table), ["1"])
+    people = join_phenotypes(Found(()), InputOptions(phenotypes=table, encoding=saved_as), ["1"])
+    assert people.by_subject["1"]["site"] == text
+
+
+def test_a_stray_byte_among_utf8_is_refused(tmp_path):
+    (tmp_path / "list.csv").write_bytes("subject,path,site\n1,a.tsv,Zürich-Köln".encode() + b"\xeb")
+    assert "--encoding" in refusal(tmp_path / "list.csv")
+
+
+def test_the_sheet_with_the_subjects_is_read_wherever_it_is(tmp_path):
+    with pd.ExcelWriter(tmp_path / "people.xlsx") as book:
+        pd.DataFrame({"Read me": ["Exported", "today"]}).to_excel(book, sheet_name="A", index=False)
+        key = pd.DataFrame({"column": ["subject", "age"], "meaning": ["who", "years"]})
+        key.to_excel(book, sheet_name="Key", index=False)
+        pd.DataFrame({"subject": [7], "age": [9]}).to_excel(book, sheet_name="Data", index=False)
+    people = join_phenotypes(Found(()), InputOptions(phenotypes=tmp_path / "people.xlsx"), ["07"])
+    assert people.by_subject == {"07": {"age": 9}}
+    assert "read the sheet Data, and not A, Key" in people.notes[0]
+
+
+@pytest.mark.parametrize("index", [None, "subject", "unnamed", "filtered"])
+def test_a_dataframe_is_a_table_of_people(index):
+    frame = pd.DataFrame(
+        {"subject": ["sub-07", "sub-08"], "age": [9.5, None], "site": ["a,b", "c"]}
+    )
+    frame = {
+        None: frame,
+        "subject": frame.set_index("subject"),
+        "unnamed": frame.set_index("subject").rename_axis(None),
+        "filtered": frame.iloc[::-1],
+    }[index]
+    people = join_phenotypes(Found(()), InputOptions(phenotypes=frame), ["07", "08"])
+    assert people.by_subject == {
+        "07": {"age": 9.5, "site": "a,b"},
+        "08": {"age": None, "site": "c"},
+    }
