@@ -1,4 +1,4 @@
-"""Rerun the benchmarks behind docs/performance.md and docs/settings.md.
+"""Rerun the benchmarks behind docs/performance.md and docs/evidence.md.
 
 python scripts/benchmark.py --write          all of them, rewriting the pages' tables
 python scripts/benchmark.py kernel --quick   one, at small sizes
@@ -20,8 +20,10 @@ PAGES = {
     "cohort": "performance.md",
     "scale": "performance.md",
     "results": "performance.md",
-    "orientation": "performance.md",
-    "quality": "settings.md",
+    "images": "performance.md",
+    "edges": "evidence.md",
+    "quality": "evidence.md",
+    "orientation": "evidence.md",
 }
 
 

@@ -11,9 +11,10 @@ SIGNATURES = {
     "giss": "covariance, lam, rho=1.0, whiten=False",
     "giss_path": "covariance, lams, rho=1.0, whiten=False",
     "GISS": "lam='auto', density=None, rho=1.0, ridge='auto', whiten=True, refit=True, "
-    "standardize=True, threshold=0.0, *, shrinkage=1.0, method='giss', random_state=0",
+    "standardize=True, threshold=0.0, *, shrinkage=1.0, method='giss', random_state=0, "
+    "fdr=None",
     "run_cohort": "inputs, out, estimator=None, client=None, *, workers=None, block_size=None, "
-    "redo=False, **input_options",
+    "redo=False, correlation=True, **input_options",
     "open_store": "path",
 }
 FLAGS = {
@@ -24,7 +25,9 @@ FLAGS = {
     "confounds confound-columns global-signal detrend high-pass low-pass tr drop-first "
     "censor fd-threshold min-frames labels phenotypes phenotype-id workers scheduler "
     "scheduler-file tls-ca-file tls-cert tls-key slurm slurm-partition slurm-account "
-    "slurm-cores slurm-memory slurm-walltime slurm-interface slurm-max-jobs block-size",
+    "slurm-cores slurm-memory slurm-walltime slurm-interface slurm-max-jobs block-size "
+    "redo correlation fdr per-session join-tasks scan-axis frames-per-scan min-coverage "
+    "ignore-space keep-mask",
     "status": "json scans",
     "report": "out by covariates groups score permutations seed overwrite",
     "export": "format out scans overwrite",

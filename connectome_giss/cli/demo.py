@@ -20,24 +20,24 @@ from connectome_giss.cli.progress import say, show_summary, showing_progress
 def demo(out: Path) -> None:
     """Simulate a small cohort with known graphs, and run it."""
     began = time.monotonic()
-    from connectome_giss.results.demo import DENSITY, FRAMES, PEOPLE, Demo
+    from connectome_giss.results.demo import FRAMES, PEOPLE, Demo
 
     simulated = Demo(out)
     say(f"Simulating {PEOPLE} people with {FRAMES} band-passed frames each, in {simulated.scans}")
     with showing_progress() as progress:
         summary = simulated.run(progress)
     show_summary(summary, time.monotonic() - began)
-    found = simulated.recovery()
-    say(
-        f"With --density {DENSITY}, a typical scan's graph has {found.recall:.0%} of the true "
-        f"edges, and {found.precision:.0%} of its edges are true (F1 {found.f1:.2f})."
-    )
-    say(f"The edges that most scans share match the true graph with F1 {found.consensus_f1:.2f}.")
+    for name, graph in simulated.recovery().items():
+        say(
+            f"{name}: {graph.edges:.0f} edges a scan, of which {graph.false:.0%} are false. "
+            f"It has {graph.found:.0%} of the true ones."
+        )
+    say(f"{simulated.figure()} shows both beside the truth.")
     say(f"Open {simulated.report()} in a browser. Then try:")
     scans, store, other = (
-        shlex.quote(str(path)) for path in (simulated.scans, simulated.store, out / "ebic.zarr")
+        shlex.quote(str(path)) for path in (simulated.scans, simulated.store, out / "fdr.zarr")
     )
     say(f"  connectome-giss status {store} --scans")
     say(f"  connectome-giss compare {store} --by group")
-    say(f"  connectome-giss run {scans} --lam ebic --out {other}")
+    say(f"  connectome-giss run {scans} --fdr 0.05 --out {other}")
     say("  connectome-giss run YOUR_FOLDER --out cohort.zarr")

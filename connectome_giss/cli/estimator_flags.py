@@ -31,6 +31,12 @@ _FLAGS = [
     click.option(
         "--density", type=float, help="The share of pairs to join, such as 0.1, in place of --lam."
     ),
+    click.option(
+        "--fdr",
+        type=float,
+        metavar="Q",
+        help="Keep only the edges that hold at this false discovery rate, such as 0.05.",
+    ),
     click.option("--rho", type=float, help="Above 1, admit several regions a step.  [default: 1]"),
     click.option(
         "--ridge",

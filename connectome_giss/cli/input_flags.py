@@ -45,6 +45,13 @@ def input_flags(command: Command) -> Command:
         _one("--n-samples", "N", "The time points behind each of the --covariances.", int),
         _one("--atlas", "FILE|NAME", "The regions of images: a file, or a name such as msdl."),
         _one(
+            "--min-coverage",
+            "SHARE",
+            "A region with less signal is missing.  [default: 0.5]",
+            float,
+        ),
+        _switch("--ignore-space", "Use the atlas on images that are named for another space."),
+        _one(
             "--confounds",
             "STRATEGY|PATTERN",
             "simple, scrubbing, compcor, ica_aroma, none, or files such as '{subject}_motion.txt'."
@@ -62,6 +69,7 @@ def input_flags(command: Command) -> Command:
             "none|PATTERN",
             "Files in which 1 marks a frame to censor.  [default: an outliers file beside a scan]",
         ),
+        _switch("--keep-mask", "In the censor files, 1 marks a frame to keep, as AFNI's do."),
         _one("--fd-threshold", "MM", "Censor frames with more framewise displacement.", float),
         _one("--min-frames", "N", "Fail a scan with fewer frames left.  [default: 10]", int),
         _many("--labels", "FILE", "Region names, networks or coordinates."),

@@ -46,6 +46,11 @@ class InSections(click.Command):
 )
 @click.option("--dry-run", is_flag=True, help="Show what was found and how it would be read.")
 @click.option("--redo", is_flag=True, help="Also compute again what earlier releases wrote.")
+@click.option(
+    "--correlation/--no-correlation",
+    default=True,
+    help="Store each scan's plain correlations too (default).",
+)
 @estimator_flags
 @input_flags
 @cluster_flags
@@ -62,6 +67,7 @@ def run(
     out: Path | None,
     dry_run: bool,
     redo: bool,
+    correlation: bool,
     preset: str | None,
     block_size: int | None,
     **flags: Any,
@@ -92,6 +98,7 @@ def run(
         ClusterOptions(**of(ClusterOptions)),
         block_size,
         redo,
+        correlation,
     )
     if dry_run:
         for line in preview(request):

@@ -10,16 +10,17 @@ from connectome_giss.cli.progress import say, show_reasons
 from connectome_giss.wording import counted
 
 RUNS_SHOWN = 5
-COLUMNS = (
-    "scan",
-    "subject",
-    "status",
-    "n_timepoints",
-    "lam",
-    "density",
-    "missing_regions",
-    "notes",
-    "error",
+COLUMNS = ("scan", "subject", "status", "n_timepoints", "lam", "density", "missing_regions")
+# These follow where any scan has a value.
+WHERE_KNOWN = (
+    "n_confident_edges",
+    "tr",
+    "tr_source",
+    "mean_fd",
+    "n_censored",
+    "degrees_of_freedom",
+    "least_coverage",
+    "cleaning",
 )
 
 
@@ -29,7 +30,7 @@ COLUMNS = (
 @click.option("--scans", "list_scans", is_flag=True, help="Also list every scan.")
 def status(store: Path, as_json: bool, list_scans: bool) -> None:
     """Show what a store holds, and how its runs went."""
-    from connectome_giss.store.overview import overview
+    from connectome_giss.store.overview import edges_that_hold, overview
 
     state = overview(store, with_scans=list_scans)
     if as_json:
@@ -42,6 +43,12 @@ def status(store: Path, as_json: bool, list_scans: bool) -> None:
     say("Settings: " + ", ".join(f"{k}={v}" for k, v in settings.items() if v is not None))
     if state["median_density"] is not None:
         say(f"Median density: {state['median_density']:.1%}")
+    if state["median_edges"] is not None:
+        say(edges_that_hold(state["median_edges"], state["median_confident_edges"]))
+    if state["n_without_q"]:
+        say(
+            f"No q-values for {counted(state['n_without_q'], 'scan')} of release 1.0.0: run --redo."
+        )
     if state["writer"]:
         say(f"Being written by {state['writer']}")
     for run in state["runs"][-RUNS_SHOWN:]:
@@ -56,11 +63,15 @@ def status(store: Path, as_json: bool, list_scans: bool) -> None:
 
 
 def _show_table(scans: list[dict[str, Any]]) -> None:
-    rows = [list(COLUMNS), *([_cell(scan[name]) for name in COLUMNS] for scan in scans)]
+    known = [name for name in WHERE_KNOWN if any(_cell(scan[name]) for scan in scans)]
+    names = [*COLUMNS, "notes", "error", *known]
+    rows = [names, *([_cell(scan[name]) for name in names] for scan in scans)]
     widths = [min(max(map(len, column)), 60) for column in zip(*rows, strict=True)]
     for row in rows:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.3f}" if isinstance(value, float) else "" if value is None else str(value)
+    if isinstance(value, float):
+        return f"{value:.0f}" if value.is_integer() else f"{value:.3f}"
+    return "" if value is None else str(value)

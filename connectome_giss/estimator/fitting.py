@@ -9,7 +9,8 @@ from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import ScanError
 from connectome_giss.estimator.defaults import default_lam, ridge_for, shrunken_refit
 from connectome_giss.estimator.density import ToDensity
-from connectome_giss.estimator.rounds import AtChoice, ByBaseline, Choice, Round, Solved
+from connectome_giss.estimator.edge_tests import EdgeTests, Evidence
+from connectome_giss.estimator.rounds import AtChoice, ByBaseline, Choice, Round, Solved, carry_out
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.selection import ByCrossValidation, ByEbic, ByStars
 from connectome_giss.estimator.settings import Settings
@@ -35,6 +36,7 @@ class Fit:
     density: float  # Among the regions present.
     residual: Floats  # Per region present.
     choice: Choice
+    edge_q: Floats
 
     @property
     def unmet_columns(self) -> int:
@@ -50,17 +52,14 @@ class Fit:
 
 def fit(sample: Sample, settings: Settings) -> Fit:
     """The whole fit, with all columns as one block."""
-    columns, part = np.arange(sample.p), None
-    stage: Round | Solved = first_round(sample, settings)
-    while not isinstance(stage, Solved):
-        part = stage.solve(columns, part)
-        stage = stage.conclude(sample, [part])
-    del part
-    return finish(sample, settings, stage)
+    evidence = carry_out(EdgeTests.plan(sample), sample)
+    return finish(sample, settings, evidence, carry_out(first_round(sample, settings), sample))
 
 
-def first_round(sample: Sample, settings: Settings) -> Round:
+def first_round(sample: Sample, settings: Settings) -> Round | Solved:
     ridge = ridge_for(sample, settings)
+    if settings.fdr is not None:
+        return Solved(Choice(np.nan, ridge), None)
     if isinstance(settings.lam, str) and settings.lam in SELECTIONS:
         return SELECTIONS[settings.lam](sample, settings, ridge)
     choice = Choice(default_lam(sample) if settings.lam == "auto" else float(settings.lam), ridge)
@@ -72,26 +71,35 @@ def first_round(sample: Sample, settings: Settings) -> Round:
     return AtChoice(choice, system, settings.rho)
 
 
-def finish(sample: Sample, settings: Settings, solved: Solved) -> Fit:
-    """Symmetrise, threshold and refit."""
-    precision = symmetrise_columns(solved.columns)
-    if settings.threshold:
-        weak = np.abs(precision) < settings.threshold
-        np.fill_diagonal(weak, False)
-        precision[weak] = 0.0
-    edges = precision != 0
-    np.fill_diagonal(edges, False)
+def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solved) -> Fit:
+    """Take the graph, and refit on it."""
+    edge_q = evidence.matrix(sample.p)
+    if solved.columns is None:
+        edges, residual = edge_q <= (settings.fdr or 0), np.full(sample.p, np.nan)
+    else:
+        precision = _thresholded(symmetrise_columns(solved.columns), settings.threshold)
+        edges, residual = precision != 0, solved.columns.residual[:, 0]
+        np.fill_diagonal(edges, False)
     if settings.refit:
-        del precision
+        precision = np.empty(0)  # Its memory is wanted.
         precision = _refit(sample, settings, edges, solved.choice.ridge)
     return Fit(
         sample.on_all_regions(precision, np.nan),
         sample.on_all_regions(_partial_correlation(precision), np.nan),
         sample.on_all_regions(edges, False),
         np.count_nonzero(edges) / (sample.p * (sample.p - 1)),
-        solved.columns.residual[:, 0],
+        residual,
         solved.choice,
+        sample.on_all_regions(edge_q, np.nan),
     )
+
+
+def _thresholded(precision: Floats, threshold: float) -> Floats:
+    if threshold:
+        weak = np.abs(precision) < threshold
+        np.fill_diagonal(weak, False)
+        precision[weak] = 0.0
+    return precision
 
 
 def _refit(sample: Sample, settings: Settings, edges: Bools, ridge: float) -> Floats:

@@ -48,6 +48,9 @@ class GISS(BaseEstimator):
         Solve the columns by one of the paper's baselines. These ignore `whiten`.
     random_state : int, default 0
         Seeds the subsamples of ``lam="stars"``.
+    fdr : float, optional
+        Take as the graph the pairs with ``edge_q_ <= fdr``, in place of `lam` or `density`. About
+        this share of its edges, or fewer, are then false. At most 0.5.
 
     Attributes
     ----------
@@ -56,7 +59,11 @@ class GISS(BaseEstimator):
     covariance_ : ndarray of shape (p, p)
         The inverse of `precision_`.
     edges_ : boolean ndarray of shape (p, p)
+    edge_q_ : ndarray of shape (p, p)
+        The least false discovery rate at which each pair is an edge, whatever the settings. It is
+        1 on the diagonal and in place of any value above 0.5, and NaN for `missing_regions_`.
     lam_, ridge_, density_ : float
+        With `fdr`, `lam_` and `residual_` are NaN.
     residual_ : ndarray of shape (p,)
         Each column's ``max|e - S b|``. One above `lam_` also raises a ConvergenceWarning.
     missing_regions_ : list
@@ -82,6 +89,7 @@ class GISS(BaseEstimator):
         shrinkage: float = 1.0,
         method: str = "giss",
         random_state: int = 0,
+        fdr: float | None = None,
     ) -> None:
         self.lam = lam
         self.density = density
@@ -94,6 +102,7 @@ class GISS(BaseEstimator):
         self.shrinkage = shrinkage
         self.method = method
         self.random_state = random_state
+        self.fdr = fdr
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit to a series of shape (time, regions). `y` is ignored."""
@@ -114,7 +123,7 @@ class GISS(BaseEstimator):
             _inverse(_among(result.precision, present)), np.nan
         )
         self.partial_correlation_ = result.partial_correlation
-        self.edges_ = result.edges
+        self.edges_, self.edge_q_ = result.edges, result.edge_q
         self.lam_, self.ridge_ = result.choice.lam, result.choice.ridge
         self.density_ = result.density
         self.selection_ = result.choice.selection

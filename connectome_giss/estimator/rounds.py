@@ -1,7 +1,7 @@
 """A fit as rounds of column-wise work, so that one process or many can carry it out.
 
 Any split of the columns into blocks will do. Each block is given to `solve`, and the parts
-together to `conclude`, which gives the next round or the final choice.
+together to `conclude`, which gives the next round or the answer: `Solved` or `Evidence`.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
+from connectome_giss.estimator.edge_tests import Evidence
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.solvers.columns import Columns
 from connectome_giss.solvers.flow import Trace, run_flow
@@ -30,14 +31,23 @@ class Choice:
 @dataclass(frozen=True)
 class Solved:
     choice: Choice
-    columns: Columns = field(repr=False)
+    columns: Columns | None = field(repr=False)  # None where the graph does not come from them.
 
 
 class Round(Protocol):
     def solve(self, columns: Ints, earlier: Any) -> Any:
         """This block's part. `earlier` is its part from the round before, if there was one."""
 
-    def conclude(self, sample: Sample, parts: Sequence[Any]) -> "Round | Solved": ...
+    def conclude(self, sample: Sample, parts: Sequence[Any]) -> "Round | Solved | Evidence": ...
+
+
+def carry_out(stage: "Round | Solved | Evidence", sample: Sample) -> Any:
+    """The answer that a round leads to, with all columns as one block."""
+    columns, part = np.arange(sample.p), None
+    while not isinstance(stage, Solved | Evidence):
+        part = stage.solve(columns, part)
+        stage = stage.conclude(sample, [part])
+    return stage
 
 
 @dataclass(frozen=True)

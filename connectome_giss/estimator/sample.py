@@ -1,11 +1,11 @@
 """A scan as a fit sees it: the regions that it has, their covariance, and how much data that is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from connectome_giss.arrays import Bools, Floats
+from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.errors import ScanError
 from connectome_giss.remarks import COPIES
 from connectome_giss.solvers.checks import checked_covariance
@@ -26,6 +26,19 @@ class Sample:
     scale: Floats
     n: int
     n_effective: float
+    degrees_of_freedom: float
+    n_regressors: float = 0.0
+    times: Ints | None = None  # Each frame's place in time, where some were left out.
+
+    @property
+    def share_left(self) -> float:
+        """The share of the series' information that its regressors did not take."""
+        return self.degrees_of_freedom / (self.degrees_of_freedom + self.n_regressors)
+
+    @property
+    def n_free(self) -> float:
+        """`n_effective`, less what cleaning used up."""
+        return min(self.n_effective * self.share_left, self.degrees_of_freedom + 1)
 
     @property
     def p(self) -> int:
@@ -54,7 +67,7 @@ class Sample:
             unit, scale = unit * scale, np.ones_like(scale)
         covariance = unit.T @ unit
         covariance /= n - 1
-        return cls(present, covariance, unit, mean * size[present], scale, n, n_effective)
+        return cls(present, covariance, unit, mean * size[present], scale, n, n_effective, n - 1)
 
     @classmethod
     def of_covariance(cls, matrix: Floats, n: int, standardize: bool) -> "Sample":
@@ -63,7 +76,16 @@ class Sample:
         covariance = checked_covariance(matrix[np.ix_(present, present)])
         scale = np.sqrt(covariance.diagonal()) if standardize else np.ones(len(covariance))
         covariance = covariance / np.outer(scale, scale)
-        return cls(present, covariance, None, np.zeros_like(scale), scale, n, n)
+        return cls(present, covariance, None, np.zeros_like(scale), scale, n, n, n - 1)
+
+    def cleaned(self, freedom: float, n_regressors: float, times: Ints | None) -> "Sample":
+        """With what is known of how the series was cleaned."""
+        regressors = float(np.nan_to_num(n_regressors))
+        return replace(self, degrees_of_freedom=freedom, n_regressors=regressors, times=times)
+
+    def correlation(self) -> Floats:
+        deviation = np.sqrt(self.covariance.diagonal())
+        return self.covariance / np.outer(deviation, deviation)
 
     def copies_note(self, labels: Sequence[object]) -> str:
         """Name the regions that have one signal, given the labels of all regions."""

@@ -48,7 +48,7 @@ class ByEbic:
 
     def conclude(self, sample: Sample, parts: Sequence[Trace]) -> AtChoice:
         levels = Levels.of_edges([part.levels() for part in parts], sample.p)
-        covariance, n = sample.covariance, sample.n_effective
+        covariance, n = sample.covariance, sample.n_free
         cost_per_edge = np.log(n) + 4 * EBIC_GAMMA * np.log(sample.p)
         scores = np.empty(len(self.lams))
         for which, lam in enumerate(self.lams):

@@ -12,6 +12,8 @@ from connectome_giss.solvers.checks import is_number
 LAM_RULES = ("auto", "cv", "ebic", "stars")
 RIDGE_RULES = ("auto", "paper", "cv")
 METHODS = ("giss", "htp", "admm", "admm-clime", "clime", "aiss")
+LARGEST_Q = 0.5  # Above this a q-value decides nothing, and is given as 1.
+_OF_THE_FLOW = ("lam", "density", "rho", "whiten", "refit", "threshold", "method")
 PRESETS: dict[str, dict[str, Any]] = {"paper": {"whiten": False, "refit": False, "ridge": "paper"}}
 
 
@@ -28,6 +30,7 @@ class Settings:
     shrinkage: float = 1.0
     method: str = "giss"
     random_state: int = 0
+    fdr: float | None = None
 
     def __post_init__(self) -> None:
         self._check_each()
@@ -54,6 +57,10 @@ class Settings:
                 density is None or (_within(density, 0, 1) and density > 0),
                 "a share between 0 and 1, such as 0.1 for 10%",
             ),
+            "fdr": (
+                self.fdr is None or (is_number(self.fdr) and 0 < self.fdr <= LARGEST_Q),
+                f"a share above 0 and at most {LARGEST_Q}, such as 0.05",
+            ),
             "rho": (_within(self.rho, 1), "a number, at least 1"),
             "threshold": (_within(self.threshold, 0), "a number, at least 0"),
             "shrinkage": (_within(self.shrinkage, 0), "a number, at least 0"),
@@ -70,6 +77,12 @@ class Settings:
                 raise RefusedError(f"{name} must be {rule}; got {getattr(self, name)!r}.")
 
     def _check_together(self) -> None:
+        clashes = [name for name in _OF_THE_FLOW if getattr(self, name) != getattr(Settings, name)]
+        if self.fdr is not None and clashes:
+            raise RefusedError(
+                f"fdr chooses the graph by testing each pair, and refits on it, so it cannot go "
+                f"with {clashes[0]}={getattr(self, clashes[0])!r}. Give only one."
+            )
         by_density = self.density is not None
         if by_density and self.lam != "auto":
             raise RefusedError(f"density chooses lam, so give only one; got lam={self.lam!r} too.")

@@ -1,9 +1,17 @@
 """Word any failure to read a file for the user, beginning with the file's name."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from connectome_giss.errors import RefusedError, ScanError
+
+
+class CompanionError(ScanError):
+    """The fault is in a file that goes with a scan, so the message begins with that file."""
+
+
+def blame_companion(path: str, role: str) -> AbstractContextManager[None]:
+    return blame(f"{path} ({role})", CompanionError)
 
 
 @contextmanager
@@ -13,6 +21,8 @@ def blame(name: str, kind: type[ValueError] = ScanError) -> Iterator[None]:
         yield
     except RefusedError:
         raise
+    except CompanionError as error:
+        raise kind(str(error)) from error.__cause__
     except ScanError as error:
         raise kind(f"{name}: {error}") from error
     except FileNotFoundError as error:

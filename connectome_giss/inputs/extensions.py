@@ -14,9 +14,9 @@ HDF5 = frozenset({".h5", ".hdf5", ".hdf"})
 ARRAYS = HDF5 | {".npy", ".npz", ".mat"}
 TABLES = TEXT | NETTS | PARQUET | ARRAYS | {".xlsx", ".ptseries.nii"}
 NIFTI = frozenset({".nii", ".nii.gz"})
-DENSE_CIFTI = ".dtseries.nii"
-DENSE_LABELS = ".dlabel.nii"
-IMAGES = NIFTI | {DENSE_CIFTI}
+DENSE_CIFTI = frozenset({".dtseries.nii"})
+GIFTI = frozenset({".gii", ".func.gii", ".time.gii"})
+IMAGES = NIFTI | DENSE_CIFTI | GIFTI
 
 R_DATA = "R's data files are not read. In R, save the table with write.csv"
 _NOT_READ = {
@@ -28,12 +28,13 @@ _NOT_READ = {
     ".mgz .mgh .brik .brik.gz .head .img .hdr .mnc": "this kind of image is not read. "
     "Convert it to NIfTI",
     ".dcm .ima": "DICOM is not read. Convert and preprocess the scans first",
-    ".gii": "GIFTI is not read. Save the series as .tsv",
 }
 ADVICE = {extension: text for listed, text in _NOT_READ.items() for extension in listed.split()}
 
 _EXTENSION = re.compile(
-    r"(?:\.(?:[dp](?:tseries|label|scalar|conn)(?=\.nii)))?\.\w*[a-z]\w*?(?:\.gz)?$", re.I
+    r"(?:\.(?:[dp](?:tseries|label|scalar|conn)(?=\.nii)|(?:func|time|label|surf|shape)(?=\.gii)))?"
+    r"\.\w*[a-z]\w*?(?:\.gz)?$",
+    re.I,
 )
 
 
@@ -54,3 +55,11 @@ def _extension_of(tail: str) -> str:
 
 def extension_of(path: str) -> str:
     return split_extension(path.rpartition("/")[2])[1]
+
+
+def scans_for(atlas: str) -> frozenset[str]:
+    """The extensions of the images that an atlas fits."""
+    extension = extension_of(atlas)
+    if extension == ".dlabel.nii":
+        return DENSE_CIFTI
+    return GIFTI if extension.endswith((".gii", ".annot")) else NIFTI

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from connectome_giss.errors import RefusedError
+from connectome_giss.inputs.extensions import GIFTI, scans_for
+from connectome_giss.inputs.hemispheres import both_sides
 
 TIME_BY_REGIONS = "time-by-regions"
 REGIONS_BY_TIME = "regions-by-time"
@@ -33,7 +35,16 @@ _LEAST = {
     "scan_axis": 1,
     "frames_per_scan": 2,
 }
-_SWITCHES = ("detrend", "global_signal", "join_runs", "per_session", "join_tasks", "covariances")
+_SWITCHES = (
+    "detrend",
+    "global_signal",
+    "join_runs",
+    "per_session",
+    "join_tasks",
+    "covariances",
+    "keep_mask",
+    "ignore_space",
+)
 _CLEANING = (
     "confounds",
     "confound_columns",
@@ -43,11 +54,13 @@ _CLEANING = (
     "low_pass",
     "drop_first",
     "censor",
+    "keep_mask",
     "fd_threshold",
 )
 _SETTINGS = (
     *_CLEANING,
     "atlas",
+    "min_coverage",
     "tr",
     "variable",
     "header",
@@ -88,6 +101,8 @@ class InputOptions:
     covariances: bool = False
     n_samples: int | None = None
     atlas: str | None = None
+    min_coverage: float = 0.5
+    ignore_space: bool = False
 
     confounds: str = "auto"
     confound_columns: tuple[str, ...] = ()
@@ -98,6 +113,7 @@ class InputOptions:
     tr: float | None = None
     drop_first: int = 0
     censor: str = "auto"
+    keep_mask: bool = False
     fd_threshold: float | None = None
     min_frames: int = 10
 
@@ -129,8 +145,8 @@ class InputOptions:
         # These files are hashed with their scan, so where they lie does not matter.
         settings.update({name: "files" for name in _WORDS if self.names_files(name)})
         if self.atlas and Path(self.atlas).is_absolute():
-            with Path(self.atlas).open("rb") as file:
-                settings["atlas"] = f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}"
+            files = both_sides(self.atlas) if scans_for(self.atlas) == GIFTI else [self.atlas]
+            settings["atlas"] = "sha256:" + "+".join(map(_digest, files))
         return settings
 
     def _changed(self, names: Iterable[str]) -> list[str]:
@@ -156,6 +172,11 @@ class InputOptions:
             raise RefusedError("Give --global-signal or --confounds none, not both.")
 
 
+def _digest(path: str) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -179,6 +200,9 @@ def _tidy(name: str, value: Any) -> Any:
         return int(value)
     if name in ("high_pass", "low_pass", "tr", "fd_threshold"):
         require(isinstance(value, Real) and 0 < float(value) < math.inf, "a positive number")
+        return float(value)
+    if name == "min_coverage":
+        require(isinstance(value, Real) and 0 <= float(value) <= 1, "a share from 0 to 1")
         return float(value)
     if name == "phenotypes":
         is_many = (

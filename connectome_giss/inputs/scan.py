@@ -39,6 +39,13 @@ class Source(NamedTuple):
     is_personal: bool = False
     """Its name or folder is one person's, so any scans in it are that person's runs."""
     task: str = ""
+    brain_mask: str = ""
+    right_hemisphere: str = ""
+    motion: str = ""
+    """A table to take the mean displacement from, where no confounds are used."""
+    is_raw: bool = False
+    """An image that its pipeline has not yet denoised."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +77,7 @@ class Scan:
         paths = [source.path for source in self.sources]
         for source in self.sources:
             paths += source.confounds, source.confounds_sidecar, source.outliers, source.sidecar
+            paths += source.right_hemisphere, source.brain_mask, source.motion
         return tuple(path for path in dict.fromkeys(paths) if path)
 
 

@@ -63,6 +63,7 @@ def run_cohort(
     workers: int | None = None,
     block_size: int | None = None,
     redo: bool = False,
+    correlation: bool = True,
     **input_options: Any,
 ) -> RunSummary:
     """Fit every scan that is new or changed, and keep the results in a Zarr store.
@@ -83,7 +84,9 @@ def run_cohort(
     block_size : int, optional
         Columns per task. By default only large scans are split. It never changes a result.
     redo : bool, default False
-        Also compute again the scans that an earlier release wrote.
+        Also compute again the scans that an earlier release wrote, or that lack a correlation.
+    correlation : bool, default True
+        Store each scan's plain correlations, which for thousands of regions take much room.
     **input_options
         The input flags of ``connectome-giss run``, such as ``atlas=`` or ``phenotypes=``.
 
@@ -104,7 +107,7 @@ def run_cohort(
         )
     options, cluster = InputOptions(**input_options), ClusterOptions(workers=workers)
     request = Request(
-        inputs, Path(out), _settings_of(estimator), options, cluster, block_size, redo
+        inputs, Path(out), _settings_of(estimator), options, cluster, block_size, redo, correlation
     )
     summary = run(request, client)
     for scan, reason in summary.failed.items():
@@ -133,7 +136,7 @@ def run(
             for scan in surveyed.found.scans
             if not any(name in withdrawn for name in scan.subjects)
         ]
-        plan = make_plan(scans, surveyed.found, writer.table if writer else None, request.redo)
+        plan = make_plan(scans, surveyed.found, writer, request)
         subjects = {scan.subject for scan in scans}.union(writer.table["subject"] if writer else ())
         annotations = Annotations.read(surveyed, request.options, subjects - {""})
         cluster = None
@@ -153,7 +156,7 @@ def run(
     failed = {table["scan"][row]: table["error"][row] for row in rows if table["error"][row]}
     notes = [
         *surveyed.found.notes,
-        *run_notes(passed_over, plan, table, rows),
+        *run_notes(passed_over, plan, writer, rows, request),
         *annotations.notes(),
     ]
     return RunSummary(root, record.added, record.updated, record.skipped, failed, notes)
@@ -182,6 +185,7 @@ def _carry_out(
 
     writer.record(record)
     try:
+        writer.upgrade()
         writer.erase(plan.dropped)
         for row, whereabouts in plan.unchanged.items():
             writer.table.set(row, whereabouts)
@@ -194,7 +198,9 @@ def _carry_out(
             from connectome_giss.pipeline.compute import Job, compute
 
             options = replace(request.options, phenotypes=())  # Workers have no use for them.
-            job = Job(request.settings, options, surveyed.layout, writer.staging)
+            job = Job(
+                request.settings, options, surveyed.layout, writer.staging, request.keep_correlation
+            )
             compute(cluster, job, scans, request.block_size, commit, progress)
     except BaseException:
         record.outcome, record.finished = "interrupted", now()

@@ -13,6 +13,10 @@ from connectome_giss.inputs import Scan
 SECOND = 10**9
 
 
+def source_of(scan: Scan) -> str:
+    return scan.sources[0].path if scan.sources else ""
+
+
 def stamp(scan: Scan) -> str:
     """Inodes, sizes and times of the scan's files. Empty where they would prove nothing."""
     parts = []

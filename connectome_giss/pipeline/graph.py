@@ -69,7 +69,17 @@ class Graph:
         # Left to itself, Dask would keep every block on the worker that holds the covariance.
         home = self._in_turn(1)[0]
         opened = self._attempt(tasks.open_scan, self._job, scan, on=home)
-        stage = self._attempt(tasks.begin_rounds, self._job, opened, on=home)
+        evidence = yield from self._rounds(tasks.begin_tests, opened, size, home)
+        solved = yield from self._rounds(tasks.begin_rounds, opened, size, home)
+        step = tasks.symmetrise_and_refit
+        packed = self._attempt(step, self._job, opened, evidence, solved, on=home)
+        return (yield self._submit(tasks.write_results, self._job, {row: scan}, [packed], on=home))
+
+    def _rounds(
+        self, begin: Callable[..., Any], opened: Future, size: int, home: str | None
+    ) -> Generator[Future, Any, Future]:
+        """Carry out rounds in blocks of columns, and return the future of their answer."""
+        stage = self._attempt(begin, self._job, opened, on=home)
         parts: dict[int, Future] = {}
         while p := (yield self._submit(tasks.columns_to_solve, stage, opened, on=home)):
             workers = self._in_turn(math.ceil(p / size))
@@ -77,9 +87,7 @@ class Graph:
                 block, earlier = range(start, min(start + size, p)), parts.get(start)
                 parts[start] = self._attempt(tasks.solve_block, stage, block, earlier, on=worker)
             stage = self._attempt(tasks.conclude_round, stage, opened, *parts.values(), on=home)
-        parts.clear()
-        packed = self._attempt(tasks.symmetrise_and_refit, self._job, opened, stage, on=home)
-        return (yield self._submit(tasks.write_results, self._job, {row: scan}, [packed], on=home))
+        return stage
 
     def _in_turn(self, count: int) -> list[str | None]:
         workers = sorted(self._cluster.client.nthreads()) or [None]

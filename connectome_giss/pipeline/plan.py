@@ -5,12 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from connectome_giss._version import __version__
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs import Found, Scan
-from connectome_giss.pipeline.fingerprint import content_hash, stamp
+from connectome_giss.pipeline import first_release
+from connectome_giss.pipeline.fingerprint import content_hash, source_of, stamp
+from connectome_giss.pipeline.request import Request
 from connectome_giss.pipeline.stored_ids import under_stored_ids
-from connectome_giss.store import Status, Table
-from connectome_giss.store.layout import WITH_RESULTS
+from connectome_giss.store import Status, StoreWriter, Table
+from connectome_giss.store.layout import WITH_RESULTS, matrix_file
 from connectome_giss.store.table import as_text
 
 HASHING_THREADS = 4
@@ -32,34 +35,57 @@ class Plan:
         return [*self.again.values(), *self.new]
 
 
-def make_plan(scans: Sequence[Scan], found: Found, table: Table | None, redo: bool) -> Plan:
-    if table is None:
+def make_plan(
+    scans: Sequence[Scan], found: Found, writer: StoreWriter | None, request: Request
+) -> Plan:
+    if writer is None:
         return Plan(new=list(scans))
-    plan, doubtful = Plan(), {}
+    plan, doubtful, table = Plan(), {}, writer.table
     rows, status, stamps = table.rows_by_scan(), table["status"], table["stamp"]
-    _plan_for_side_files(plan, found, table, rows, redo)
-    for scan in _plan_for_regrouped(plan, scans, table, rows, redo):
+    releases, options = table["release"], request.options
+    _plan_for_side_files(plan, found, table, rows, request.redo)
+    for scan in _plan_for_regrouped(plan, scans, table, rows, request):
         row = rows.get(as_text(scan.id))
         if row is None:
             plan.new.append(scan)
-        elif status[row] not in WITH_RESULTS:
+            continue
+        if status[row] not in WITH_RESULTS:
             plan.again[row] = scan
-        elif status[row] == Status.DONE and (now := _stamp_if_there(scan)) and now == stamps[row]:
+            continue
+        as_stored = scan if releases[row] else first_release.as_it_saw(scan, options)
+        redone = request.redo and _is_incomplete(writer, row, request)
+        if (
+            not redone
+            and status[row] == Status.DONE
+            and (now := _stamp_if_there(as_stored))
+            and now == stamps[row]
+        ):
             plan.unchanged[row] = identity_of(scan)
         elif scan.files and not Path(scan.files[0]).exists():
             plan.unchanged[row] = {}  # A vanished input keeps its result.
         else:
-            doubtful[row] = scan
+            doubtful[row] = scan, as_stored, redone
+        if not releases[row] and first_release.may_differ(scan, options, table["notes"][row]):
+            plan.outdated.add(row)
     with ThreadPoolExecutor(HASHING_THREADS) as threads:
-        fingerprints = list(threads.map(_fingerprint, doubtful.values()))
-    for (row, scan), (now, content) in zip(doubtful.items(), fingerprints, strict=True):
+        fingerprints = list(threads.map(_fingerprint, (each[1] for each in doubtful.values())))
+    for (row, (scan, _, redone)), (now, content) in zip(
+        doubtful.items(), fingerprints, strict=True
+    ):
         if content != table["content_hash"][row]:
             _refuse_namesake(scan, table["source"][row])
-        elif status[row] == Status.DONE:
+        elif status[row] == Status.DONE and not redone:
             plan.unchanged[row] = identity_of(scan) | {"stamp": now}
             continue
         plan.again[row] = scan
+    plan.outdated -= plan.again.keys()
     return plan
+
+
+def _is_incomplete(writer: StoreWriter, row: int, request: Request) -> bool:
+    """Whether --redo is for this row."""
+    lacks = request.keep_correlation and not matrix_file(writer.root, "correlation", row).exists()
+    return bool(lacks or writer.table["release"][row] != __version__)
 
 
 def _plan_for_side_files(
@@ -77,19 +103,20 @@ def _plan_for_side_files(
 
 
 def _plan_for_regrouped(
-    plan: Plan, scans: Sequence[Scan], table: Table, rows: dict[str, int], redo: bool
+    plan: Plan, scans: Sequence[Scan], table: Table, rows: dict[str, int], request: Request
 ) -> list[Scan]:
     """Rows that hold as one scan what is now several. Returns the scans still to be planned."""
     wholes = {
-        rows[as_text(scan.formerly.id)]: scan.formerly
+        rows[as_text(scan.formerly.id)]: first_release.as_it_saw(scan.formerly, request.options)
         for scan in scans
         if scan.formerly
         and scan.formerly.sources != scan.sources
         and as_text(scan.formerly.id) in rows
+        and not table["release"][rows[as_text(scan.formerly.id)]]
     }
     as_stored = {row: whole for row, whole in wholes.items() if _is_stored(whole, table, row)}
     ids = {whole.id for whole in as_stored.values()}
-    if redo:
+    if request.redo:
         plan.dropped += as_stored
         scans = [replace(scan, other_id="") if scan.other_id in ids else scan for scan in scans]
     else:
@@ -111,10 +138,6 @@ def _is_stored(scan: Scan, table: Table, row: int) -> bool:
     return (bool(now) and now == table["stamp"][row]) or _fingerprint(scan)[1] == table[
         "content_hash"
     ][row]
-
-
-def source_of(scan: Scan) -> str:
-    return scan.sources[0].path if scan.sources else ""
 
 
 def identity_of(scan: Scan) -> dict[str, str]:

@@ -30,6 +30,7 @@ class Request:
     cluster: ClusterOptions = field(default_factory=ClusterOptions)
     block_size: int | None = None
     redo: bool = False
+    keep_correlation: bool = True
 
     def __post_init__(self) -> None:
         size = self.block_size

@@ -1,12 +1,16 @@
 """What a run has to say of the scans that it computed."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
 from connectome_giss import remarks
+from connectome_giss.arrays import Bools
 from connectome_giss.pipeline.plan import Plan
-from connectome_giss.store import Table
+from connectome_giss.pipeline.request import Request
+from connectome_giss.store import Status, StoreWriter, Table
+from connectome_giss.store.overview import edges_that_hold, typical_edges
 from connectome_giss.wording import counted, list_some, tally
 
 # A note with one of these is worth a look, so the first is shown whole.
@@ -15,18 +19,42 @@ _NOTABLE = (
     remarks.COPIES,
     remarks.TASKS_JOINED,
     remarks.RUN_LEFT_OUT,
+    remarks.MOSTLY_CENSORED,
+    remarks.LITTLE_FREEDOM,
+    remarks.UNLIKE_THE_COHORT,
+    remarks.OTHER_SPACE,
+    remarks.OTHER_TR,
 )
 
 
 def run_notes(
-    passed_over: Mapping[str, int], plan: Plan, table: Table, rows: Sequence[int]
+    passed_over: Mapping[str, int],
+    plan: Plan,
+    writer: StoreWriter,
+    rows: list[int],
+    request: Request,
 ) -> list[str]:
+    table, n_regions = writer.table, len(writer.header.regions)
     lines = [f"Passed over {counts}."] if (counts := tally(passed_over)) else []
-    notes = table["notes"][rows]
+    done = table["status"] == Status.DONE.value
+    rows = [row for row in rows if done[row]]
+    if rows:
+        lines += _remarks_on(table, rows, request)
+        lines += _unevenness(table, done, rows, request)
+        columns = {
+            name: table[name][rows] for name in ("density", "n_missing", "n_confident_edges")
+        }
+        lines.append(edges_that_hold(*typical_edges(columns, n_regions)))
+    return lines + _on_older_results(plan, table, done)
+
+
+def _remarks_on(table: Table, rows: list[int], request: Request) -> list[str]:
+    lines, notes = [], table["notes"][rows]
+    empty = "which --density would give it" if request.settings.fdr is None else "as none holds"
     conditions = {
         "regions are missing, and NaN in the matrices": table["n_missing"][rows],
         "columns stopped short of lam, and want a larger --ridge": table["unmet_columns"][rows],
-        "the graph has no edges, which --density would give it": table["density"][rows] == 0,
+        f"the graph has no edges, {empty}": table["density"][rows] == 0,
         "the choice is at the end of its grid": [remarks.END_OF_GRID in each for each in notes],
     }
     for remark, applies in conditions.items():
@@ -37,12 +65,40 @@ def run_notes(
             note = next(each for each in table["notes"][noted[0]].split("; ") if phrase in each)
             others = f", and {len(noted) - 1:,} more likewise" if noted[1:] else ""
             lines.append(f"In {table['scan'][noted[0]]}{others}: {note}.")
+    return lines
+
+
+def _unevenness(table: Table, done: Bools, rows: list[int], request: Request) -> list[str]:
+    """Where scans were not treated alike, though they will be compared."""
+    lines = []
+    raw = done & (table["n_regressors"] == 0)
+    if raw.any() and (done & (table["n_regressors"] > 0)).any():
+        lines.append(
+            f"No confounds were regressed out of {counted(int(raw.sum()), 'scan')} "
+            f"({list_some(table['scan'][raw], 3)}), unlike the store's others."
+        )
+    if request.options.filters_in_time:
+        pairs = zip(table["tr"][rows], table["tr_source"][rows], strict=True)
+        used = Counter(f"{tr:g} s from the {origin}" for tr, origin in pairs if not np.isnan(tr))
+        listed = list_some((f"{tr} in {counted(n, 'scan')}" for tr, n in used.most_common()), 6)
+        lines += [f"The filter's TR was {listed}."] if used else []
+    return lines
+
+
+def _on_older_results(plan: Plan, table: Table, done: Bools) -> list[str]:
+    lines = []
     if plan.dropped:
         lines.append(f"Removed {counted(len(plan.dropped), 'row')} of what is not one scan.")
     if plan.outdated:
         names = list_some(sorted(table["scan"][list(plan.outdated)]), 3)
+        count = counted(len(plan.outdated), "stored scan")
         lines.append(
-            f"Corrections since release 1.0.0 change {counted(len(plan.outdated), 'stored scan')} "
+            f"Corrections since release 1.0.0 may change {count} "
             f"({names}). The old results are kept until you add --redo."
+        )
+    if older := int(np.sum(done & (table["release"] == ""))):
+        lines.append(
+            f"Release 1.0.0 computed {counted(older, 'scan')}, with no q-values, correlations or "
+            "quality figures. Add --redo to get those."
         )
     return lines

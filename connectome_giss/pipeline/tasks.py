@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from distributed import get_worker
 
+from connectome_giss._version import __version__
 from connectome_giss.errors import ScanError
+from connectome_giss.estimator.edge_tests import EdgeTests, Evidence
 from connectome_giss.estimator.fitting import Fit, finish, first_round, fit
 from connectome_giss.estimator.rounds import Round, Solved
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Layout, Scan, load_scan
-from connectome_giss.pipeline.fingerprint import content_hash, stamp
-from connectome_giss.pipeline.plan import source_of
+from connectome_giss.pipeline.fingerprint import content_hash, source_of, stamp
 from connectome_giss.store import Staging, Update
+from connectome_giss.store.layout import CONFIDENT
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Job:
     options: InputOptions
     layout: Layout
     staging: Staging
+    keep_correlation: bool = True
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,17 @@ def open_scan(job: Job, scan: Scan) -> Opened:
         sample = Sample.of_covariance(loaded.values, loaded.n_samples, job.settings.standardize)
     else:
         sample = Sample.of_series(loaded.values, job.settings.standardize)
+    account = loaded.account
+    sample = sample.cleaned(account.degrees_of_freedom, account.n_regressors, account.times)
     missing = [job.layout.regions[region] for region in np.flatnonzero(~sample.present)]
     fields = {
         "source": source_of(scan),
         "stamp": before,
         "content_hash": content,
+        **account.columns(),
+        "release": __version__,
         "n_timepoints": sample.n,
+        "n_effective": sample.n_effective,
         "missing_regions": ", ".join(missing),
         "n_missing": len(missing),
         "notes": (*loaded.notes, *filter(None, [sample.copies_note(job.layout.regions)])),
@@ -101,10 +109,14 @@ def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
 
 
 def _fit_whole(job: Job, opened: Opened) -> Packed:
-    return _pack(opened, fit(opened.sample, job.settings))
+    return _pack(job, opened, fit(opened.sample, job.settings))
 
 
-def begin_rounds(job: Job, opened: Opened) -> Round:
+def begin_tests(job: Job, opened: Opened) -> Round:
+    return EdgeTests.plan(opened.sample)
+
+
+def begin_rounds(job: Job, opened: Opened) -> Round | Solved:
     return first_round(opened.sample, job.settings)
 
 
@@ -112,17 +124,17 @@ def solve_block(stage: Round, columns: range, earlier: Any) -> Any:
     return stage.solve(np.array(columns), earlier)
 
 
-def conclude_round(stage: Round, opened: Opened, *parts: Any) -> Round | Solved:
+def conclude_round(stage: Round, opened: Opened, *parts: Any) -> Round | Solved | Evidence:
     return stage.conclude(opened.sample, parts)
 
 
-def columns_to_solve(stage: Round | Solved | Failure, opened: Opened) -> int:
+def columns_to_solve(stage: Round | Solved | Evidence | Failure, opened: Opened) -> int:
     """All that the client learns of a round: how many columns it has, or 0 after the last."""
-    return 0 if isinstance(stage, Solved | Failure) else opened.sample.p
+    return 0 if isinstance(stage, Solved | Evidence | Failure) else opened.sample.p
 
 
-def symmetrise_and_refit(job: Job, opened: Opened, solved: Solved) -> Packed:
-    return _pack(opened, finish(opened.sample, job.settings, solved))
+def symmetrise_and_refit(job: Job, opened: Opened, evidence: Evidence, solved: Solved) -> Packed:
+    return _pack(job, opened, finish(opened.sample, job.settings, evidence, solved))
 
 
 def write_results(
@@ -141,10 +153,11 @@ def write_results(
 
 def failed(row: int, scan: Scan, reason: str) -> Update:
     name = source_of(scan) or scan.id
-    return Update(row, error=reason if name in reason else f"{name}: {reason}")
+    names_a_file = any(each in reason for each in (name, *scan.files))
+    return Update(row, error=reason if names_a_file else f"{name}: {reason}")
 
 
-def _pack(opened: Opened, result: Fit) -> Packed:
+def _pack(job: Job, opened: Opened, result: Fit) -> Packed:
     notes = [*opened.fields["notes"], *result.choice.notes]
     if result.unmet_columns:
         notes.append(result.unmet_note)
@@ -152,12 +165,16 @@ def _pack(opened: Opened, result: Fit) -> Packed:
         "lam": result.choice.lam,
         "ridge": result.choice.ridge,
         "density": result.density,
+        "n_confident_edges": np.count_nonzero(result.edges & (result.edge_q <= CONFIDENT)) // 2,
         "max_residual": float(result.residual.max()),
         "unmet_columns": result.unmet_columns,
         "notes": "; ".join(notes),
         "selection": _as_json(result.choice.selection),
     }
-    return Packed(Staging.pack(vars(result)), fields)
+    matrices = dict(vars(result))
+    if job.keep_correlation:
+        matrices["correlation"] = opened.sample.on_all_regions(opened.sample.correlation(), np.nan)
+    return Packed(Staging.pack(matrices), fields)
 
 
 def _as_json(selection: dict[str, Any] | None) -> str:

@@ -33,7 +33,8 @@ class Store(storage.StoreReader):
     def to_sparse(self, scan: str, measure: str = "partial_correlation") -> csr_array:
         """One scan's "partial_correlation" or "precision", of shape (n_regions, n_regions).
 
-        The diagonal is kept. The row and column of a missing region are empty.
+        The diagonal is kept. The row and column of a missing region are empty. "edge_q" gives the
+        q-value of each of the graph's edges, and no other entry.
         """
         from connectome_giss.results.convert import to_sparse
 
@@ -42,8 +43,8 @@ class Store(storage.StoreReader):
     def to_networkx(self, scan: str) -> nx.Graph:
         """One scan's graph, whose nodes are the labels of the regions that it has.
 
-        Edges hold ``partial_correlation``, ``precision`` and ``weight``. The weight is the
-        absolute partial correlation, because most graph algorithms need positive weights.
+        Edges hold ``partial_correlation``, ``precision``, ``q`` and ``weight``. The weight is
+        the absolute partial correlation, because most graph algorithms need positive weights.
         """
         from connectome_giss.results.convert import to_networkx
 

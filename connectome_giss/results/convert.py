@@ -13,7 +13,8 @@ from connectome_giss.results.selection import (
     phenotypes_beside,
     require_done,
 )
-from connectome_giss.store import StoreReader
+from connectome_giss.store import StoreReader, layout
+from connectome_giss.store.reader import edge_q_or_nan
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -28,6 +29,15 @@ def to_xarray(store: StoreReader, choice: Choice) -> xr.Dataset:
     dataset = xr.open_zarr(store.path, consolidated=False)
     rows = np.flatnonzero(dataset.get_index("scan").isin(scans))
     dataset = dataset.isel(scan=rows).drop_vars(["phenotypes", "stamp", "checksum"])
+    for name in (name for name in layout.ADDED if name not in dataset):  # As in format 1.
+        like = (
+            "precision"
+            if name in layout.MATRICES
+            else "notes"
+            if layout.COLUMNS[name] is layout.TEXT
+            else "lam"
+        )
+        dataset[name] = xr.full_like(dataset[like], (layout.COLUMNS | layout.MATRICES)[name].fill)
     known = phenotypes_beside(store, scans, dataset.variables)
     phenotypes = {name: ("scan", column.to_numpy()) for name, column in known.items()}
     regions = [name for name in dataset.data_vars if str(name).startswith("region_")]
@@ -38,6 +48,10 @@ def to_sparse(store: StoreReader, scan: str, measure: str) -> csr_array:
     from scipy.sparse import csr_array
 
     require_done(store, scan)
+    if measure == "edge_q":
+        # Only the edges have entries, so that no entry does not read as a q-value of 0.
+        edges = np.nonzero(store.adjacency(scan))
+        return csr_array((store.edge_q(scan)[edges], edges), shape=(len(store.regions),) * 2)
     return csr_array(np.nan_to_num(matrix_reader(store, measure)(scan)))
 
 
@@ -46,7 +60,7 @@ def to_networkx(store: StoreReader, scan: str) -> nx.Graph:
 
     require_done(store, scan)
     precision, partial = store.precision(scan), store.partial_correlation(scan)
-    graph = nx.Graph(scan=scan)
+    graph, q = nx.Graph(scan=scan), edge_q_or_nan(store, scan)
     regions = store.regions.to_dict("records")
     for region, diagonal in zip(regions, precision.diagonal(), strict=True):
         if not np.isnan(diagonal):
@@ -60,5 +74,6 @@ def to_networkx(store: StoreReader, scan: str) -> nx.Graph:
             weight=abs(float(partial[i, j])),
             partial_correlation=float(partial[i, j]),
             precision=float(precision[i, j]),
+            **({} if np.isnan(q[i, j]) else {"q": float(q[i, j])}),
         )
     return graph

@@ -1,5 +1,6 @@
 """A simulated cohort with known graphs, run through the real pipeline."""
 
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +14,10 @@ from connectome_giss.inputs import InputOptions
 from connectome_giss.pipeline.cohort import Progress, RunSummary, run
 from connectome_giss.pipeline.request import Request
 from connectome_giss.results.api import open_store
+from connectome_giss.store import read_header
+from connectome_giss.store.layout import CONFIDENT
 
-PEOPLE, FRAMES, DENSITY = 24, 400, 0.1
+PEOPLE, FRAMES = 24, 400
 BAND = (0.02, 0.2)  # 0.01 to 0.1 Hz at a repetition time of 2 s.
 # Invented networks, each around a point in the right hemisphere and its mirror image.
 NETWORKS = {
@@ -28,18 +31,18 @@ NETWORK_SIZE = 10
 REGIONS = len(NETWORKS) * NETWORK_SIZE
 # Only the second group has these edges.
 PLANTED = ([0, 4, 12], [30, 35, 41])
+COLOURS = {"True, and missed": "#c9ced6", "False": "#d9730d", "True": "#2b6a9b"}
 MARKER = "README.txt"
 NOTICE = "Everything in this folder is simulated by `connectome-giss demo`.\n"
 
 
 @dataclass(frozen=True)
 class Recovery:
-    """Medians over the scans, and the F1 of the edges that most scans have."""
+    """Means over the scans, for one kind of graph."""
 
-    recall: float
-    precision: float
-    f1: float
-    consensus_f1: float
+    edges: float
+    found: float  # The share of the true edges.
+    false: float  # The share of its own.
 
 
 class Demo:
@@ -61,22 +64,52 @@ class Demo:
             people.append(f"sub-sim{person + 1:02d}\t{'AB'[person % 2]}")
         (self.scans / "participants.tsv").write_text("\n".join(people) + "\n")
         options = InputOptions(labels=(str(labels),))
-        request = Request(self.scans, self.store, Settings(density=DENSITY), options)
+        request = Request(self.scans, self.store, Settings(), options)
         return run(request, progress=progress)
 
-    def recovery(self) -> Recovery:
+    def recovery(self) -> dict[str, Recovery]:
+        """The default graph, and that of the pairs that hold, against the truth."""
+        truths = np.array([self._graph(person) for person in range(PEOPLE)])
+        scores = {}
+        for name, graphs in self._estimates().items():
+            edges, true, right = (
+                each.sum(axis=(1, 2)) for each in (graphs, truths, graphs & truths)
+            )
+            false = (edges - right) / np.maximum(edges, 1)
+            scores[name] = Recovery(edges.mean() / 2, (right / true).mean(), false.mean())
+        return scores
+
+    def figure(self) -> Path:
+        """The first person's true graph beside both estimates."""
+        from matplotlib.colors import ListedColormap
+        from matplotlib.figure import Figure
+        from matplotlib.patches import Patch
+
+        truth = self._graph(0)
+        graphs = {"The truth": truth} | {name: each[0] for name, each in self._estimates().items()}
+        figure = Figure((10.5, 3.9), layout="constrained")
+        for axes, (name, graph) in zip(figure.subplots(1, 3), graphs.items(), strict=True):
+            axes.imshow(
+                2 * graph + truth, ListedColormap(["white", *COLOURS.values()]), vmin=0, vmax=3
+            )
+            counts = f"{graph.sum() // 2} edges, {(graph & ~truth).sum() // 2} false"
+            axes.set(title=f"{name}\n{counts}", xticks=[], yticks=[])
+        key = [Patch(color=colour, label=label) for label, colour in COLOURS.items()]
+        figure.legend(handles=key[::-1], loc="outside lower center", ncols=3, frameon=False)
+        figure.savefig(path := self._folder / "graphs.png", dpi=110)
+        return path
+
+    def _estimates(self) -> dict[str, Bools]:
+        """Each of shape (people, regions, regions)."""
         store = open_store(self.store)
         ids = dict(zip(store.scans["subject"], store.scans["scan"], strict=True))
-        found = [store.adjacency(ids[f"sim{person + 1:02d}"]) for person in range(PEOPLE)]
-        scores = []
-        for person, edges in enumerate(found):
-            truth = self._graph(person)
-            scores.append(
-                [edges[truth].mean(), truth[edges].mean(), simulate.edge_f1(edges, truth)]
-            )
-        recall, precision, f1 = np.median(scores, axis=0)
-        consensus = np.mean(found, axis=0) > 0.5
-        return Recovery(recall, precision, f1, simulate.edge_f1(consensus, self._shared))
+        scans = [ids[f"sim{person + 1:02d}"] for person in range(PEOPLE)]
+        return {
+            "The default graph": np.array([store.adjacency(scan) for scan in scans]),
+            f"With --fdr {CONFIDENT}": np.array(
+                [store.edge_q(scan) <= CONFIDENT for scan in scans]
+            ),
+        }
 
     def report(self) -> Path:
         store = open_store(self.store)
@@ -94,6 +127,9 @@ class Demo:
             raise RefusedError(f"{self._folder} holds other files. Give --out a new folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
         marker.write_text(NOTICE)
+        header = read_header(self.store)
+        if header and header.settings["estimator"]["density"]:  # The demo of release 1.0.0.
+            shutil.rmtree(self.store)
         self.scans.mkdir(exist_ok=True)
 
     def _write_labels(self) -> Path:

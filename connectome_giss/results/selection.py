@@ -12,6 +12,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.store import StoreReader
 
 Choice = str | Iterable[str] | None
+MEASURES = ("partial_correlation", "precision", "correlation", "edge_q")
 
 
 def done_scans(store: StoreReader, choice: Choice = None) -> pd.DataFrame:
@@ -72,7 +73,7 @@ def is_site(column: str) -> bool:
 
 def matrix_reader(store: StoreReader, measure: str) -> Callable[[str], Floats]:
     """The function that reads this measure of a scan."""
-    readers = {"partial_correlation": store.partial_correlation, "precision": store.precision}
+    readers = {name: getattr(store, name) for name in MEASURES}
     if measure not in readers:
         raise RefusedError(f"measure must be one of {list(readers)}, got {measure!r}.")
     return readers[measure]

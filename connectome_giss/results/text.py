@@ -1,5 +1,6 @@
 """Keeping users' text as text in spreadsheets and XML, and wording counts."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -45,3 +46,13 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         return
     safe = table.astype(object).map(spreadsheet_text).rename(columns=spreadsheet_text)
     safe.to_csv(path, sep=SEPARATORS[suffix], index=False, na_rep="n/a")
+
+
+def setting_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def spread_of(values: pd.Series, form: str = ".3g") -> str:
+    """One value, or the median and the range."""
+    low, median, high = (format(value, form) for value in values.agg(["min", "median", "max"]))
+    return low if low == high else f"median {median}, range {low} to {high}"

@@ -163,6 +163,7 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
     return _unary(build, reduces=True)
 
 
+root = _unary(lambda builder, a: _call(builder, "sqrt", a))
 magnitude = _unary(lambda builder, a: _call(builder, "fabs", a))
 with_sign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
 larger, smaller = _binary(_keeping(">")), _binary(_keeping("<"))

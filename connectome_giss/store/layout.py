@@ -1,4 +1,4 @@
-"""Format version 1: which arrays a store has, and where their files lie."""
+"""Which arrays a store of each format has, and where their files lie."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 FORMAT = "connectome_giss"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
 # A Zarr group with no arrays, so that other readers pass over it without a warning.
 BOOKKEEPING = "_giss"
 ROWS_PER_CHUNK = 1024
+CONFIDENT = 0.05  # The false discovery rate behind n_confident_edges.
 
 
 class Status(StrEnum):
@@ -39,9 +40,27 @@ class Kind:
 TEXT = Kind("object", "")
 COUNT = Kind("<i8", 0)
 REAL = Kind("<f8", nan)
+SINGLE = Kind("<f4", nan)
 FLAG = Kind("bool", False)
 
-MATRICES = {"precision": REAL, "partial_correlation": REAL, "edges": FLAG}
+# Format 2 is format 1 with these. They are NaN or empty for a scan that release 1.0.0 computed.
+ADDED_MATRICES = {"edge_q": REAL, "correlation": SINGLE}
+ADDED_COLUMNS = {
+    "n_confident_edges": REAL,
+    "n_effective": REAL,
+    "degrees_of_freedom": REAL,
+    "n_regressors": REAL,
+    "n_censored": REAL,
+    "mean_fd": REAL,
+    "least_coverage": REAL,
+    "tr": REAL,
+    "tr_source": TEXT,
+    "cleaning": TEXT,
+    "release": TEXT,
+}
+ADDED = (*ADDED_COLUMNS, *ADDED_MATRICES)
+
+MATRICES = {"precision": REAL, "partial_correlation": REAL, "edges": FLAG, **ADDED_MATRICES}
 IDENTITY_COLUMNS = {"scan": TEXT, "subject": TEXT, "session": TEXT, "run": TEXT}
 RESULT_COLUMNS = {
     "content_hash": TEXT,
@@ -65,6 +84,7 @@ COLUMNS = {
     **RESULT_COLUMNS,
     "error": TEXT,
     "phenotypes": TEXT,
+    **ADDED_COLUMNS,
 }
 # Every array with a row per scan. "scan" is resized first, so its length is the store's.
 PER_SCAN = (*COLUMNS, *MATRICES)
@@ -78,6 +98,10 @@ PER_REGION = {
     "region_y": (REAL, "region_i"),
     "region_z": (REAL, "region_i"),
 }
+
+
+def per_scan(version: int) -> tuple[str, ...]:
+    return PER_SCAN if version > 1 else tuple(name for name in PER_SCAN if name not in ADDED)
 
 
 def matrix_file(root: Path, name: str, row: int) -> Path:

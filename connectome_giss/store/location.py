@@ -21,11 +21,12 @@ class Header:
     settings: dict[str, dict[str, Any]]
     reading: dict[str, Any]  # How the cohort's files were found to be laid out.
     software: dict[str, str]
+    version: int = layout.FORMAT_VERSION
 
     def attributes(self) -> dict[str, Any]:
         return {
             "format": layout.FORMAT,
-            "format_version": layout.FORMAT_VERSION,
+            "format_version": self.version,
             "settings": self.settings,
             "reading": self.reading,
             "software": self.software,
@@ -54,14 +55,14 @@ def read_header(root: Path) -> Header | None:
     if root.is_dir() and not (root / layout.METADATA).exists() and _is_unused(root):
         return None
     attributes = _our_attributes(root)
-    if attributes["format_version"] != layout.FORMAT_VERSION:
+    version = attributes["format_version"]
+    if version not in range(1, layout.FORMAT_VERSION + 1):
         raise RefusedError(
-            f"{root} has store format version {attributes['format_version']}, and connectome_giss "
-            f"{__version__} reads version {layout.FORMAT_VERSION}. Upgrade connectome_giss."
+            f"{root} has store format version {version}, and connectome_giss {__version__} reads "
+            f"up to version {layout.FORMAT_VERSION}. Upgrade connectome_giss."
         )
-    return Header(
-        _region_labels(root), attributes["settings"], attributes["reading"], attributes["software"]
-    )
+    settings, reading, software = (attributes[key] for key in ("settings", "reading", "software"))
+    return Header(_region_labels(root), settings, reading, software, version)
 
 
 def require_header(root: Path) -> Header:

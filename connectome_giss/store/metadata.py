@@ -9,8 +9,8 @@ from connectome_giss.store import layout
 from connectome_giss.store.chunks import ZSTD
 
 
-def new_documents(n_regions: int, attributes: dict[str, Any]) -> dict[str, bytes]:
-    """The metadata of a store with no scans, by path within it."""
+def new_documents(n_regions: int, attributes: dict[str, Any], rows: int = 0) -> dict[str, bytes]:
+    """The metadata of a store with so many rows, by path within it."""
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -21,7 +21,7 @@ def new_documents(n_regions: int, attributes: dict[str, Any]) -> dict[str, bytes
     def add(name: str, kind: layout.Kind, chunks: dict[str, int]) -> None:
         group.create_array(
             name,
-            shape=tuple(0 if axis == "scan" else size for axis, size in chunks.items()),
+            shape=tuple(rows if axis == "scan" else size for axis, size in chunks.items()),
             chunks=tuple(chunks.values()),
             dimension_names=tuple(chunks),
             dtype=str if kind is layout.TEXT else kind.dtype,
@@ -54,10 +54,10 @@ def length_of(root: Path, name: str) -> int:
     return int(read_document(root / name / layout.METADATA)["shape"][0])
 
 
-def resized_documents(root: Path, length: int) -> dict[Path, bytes]:
+def resized_documents(root: Path, length: int, version: int) -> dict[Path, bytes]:
     """New metadata for each per-scan array that does not have this many rows."""
     documents = {}
-    for name in layout.PER_SCAN:
+    for name in layout.per_scan(version):
         path = root / name / layout.METADATA
         document = read_document(path)
         if document["shape"][0] != length:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from connectome_giss.arrays import Bools, Floats
+from connectome_giss.errors import RefusedError
 from connectome_giss.store import chunks, layout
 from connectome_giss.store.history import read_history
 from connectome_giss.store.location import require_header
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NOT_SHOWN = ("stamp", "checksum", "phenotypes")
+
+
+class NotKeptError(RefusedError):
+    """A scan has results, but not the one that was asked for."""
 
 
 class StoreReader:
@@ -41,9 +46,9 @@ class StoreReader:
         header = require_header(self.path)
         self.settings = header.settings
         self.software = header.software
-        self.format_version = layout.FORMAT_VERSION
+        self.format_version = header.version
         self._labels = header.regions
-        self._table = Table(self.path)
+        self._table = Table(self.path, header.version)
         for error in self._table.unreadable.values():
             raise error
         self._rows = self._table.rows_by_scan()
@@ -101,8 +106,19 @@ class StoreReader:
         """The edge set as a (regions, regions) boolean matrix."""
         return self._matrix("edges", scan)
 
+    def edge_q(self, scan: str) -> Floats:
+        """For each pair of regions, the least false discovery rate at which it is an edge.
+
+        It is 1 on the diagonal and in place of any value above 0.5, and NaN for a missing region.
+        """
+        return self._matrix("edge_q", scan)
+
+    def correlation(self, scan: str) -> Floats:
+        """The plain correlations of the cleaned series, which are kept to seven digits."""
+        return self._matrix("correlation", scan).astype(np.float64)
+
     def edges(self, scan: str) -> "pd.DataFrame":
-        """A row per edge: both regions' labels and names, and the edge's weights."""
+        """A row per edge: both regions' labels and names, the edge's weights, and its q-value."""
         import pandas as pd
 
         i, j = np.nonzero(np.triu(self.adjacency(scan)))
@@ -115,10 +131,22 @@ class StoreReader:
                 "name_j": names[j],
                 "precision": self.precision(scan)[i, j],
                 "partial_correlation": self.partial_correlation(scan)[i, j],
+                "q": edge_q_or_nan(self, scan)[i, j],
             }
         )
 
     def _matrix(self, name: str, scan: str) -> NDArray[Any]:
+        row = self._row_with_results(scan)
+        path, is_older = layout.matrix_file(self.path, name, row), not self._table["release"][row]
+        if (name in layout.ADDED and is_older) or (name == "correlation" and not path.exists()):
+            why = "by release 1.0.0" if is_older else "with --no-correlation"
+            raise NotKeptError(
+                f"Scan {scan!r} has no {name}, as it was computed {why}. Run the cohort again with "
+                "--redo."
+            )
+        return chunks.read(path, layout.MATRICES[name], (len(self._labels),) * 2)
+
+    def _row_with_results(self, scan: str) -> int:
         row = self._rows.get(scan)
         if row is None:
             near = get_close_matches(str(scan), self._rows, cutoff=0.3) or list(self._rows)[:3]
@@ -127,5 +155,12 @@ class StoreReader:
         if status not in layout.WITH_RESULTS:
             reason = self._table["error"][row] or "Run the cohort again to compute it."
             raise ValueError(f"Scan {scan!r} has no result, as it is {status}. {reason}")
-        path = layout.matrix_file(self.path, name, row)
-        return chunks.read(path, layout.MATRICES[name], (len(self._labels),) * 2)
+        return row
+
+
+def edge_q_or_nan(store: StoreReader, scan: str) -> Floats:
+    """For what worked before there were q-values, and must still work on such a scan."""
+    try:
+        return store.edge_q(scan)
+    except NotKeptError:
+        return np.full((len(store.regions),) * 2, np.nan)

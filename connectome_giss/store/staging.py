@@ -19,6 +19,7 @@ class Staged:
 
     token: str
     checksum: int
+    names: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,15 @@ class Staging:
 
     @staticmethod
     def pack(matrices: Mapping[str, Any]) -> dict[str, bytes]:
-        """Compress one scan's precision, partial_correlation and edges."""
-        return {name: chunks.encode(matrices[name], kind) for name, kind in layout.MATRICES.items()}
+        """Compress those of a scan's matrices that it has."""
+        kinds = {name: kind for name, kind in layout.MATRICES.items() if name in matrices}
+        return {name: chunks.encode(matrices[name], kind) for name, kind in kinds.items()}
 
     def stage(self, packed: Sequence[Mapping[str, bytes]]) -> list[Staged]:
         """Write packed scans under fresh names, so that a task may run twice."""
-        receipts = [Staged(uuid.uuid4().hex, chunks.checksum(scan.values())) for scan in packed]
+        receipts = [
+            Staged(uuid.uuid4().hex, chunks.checksum(scan.values()), (*scan,)) for scan in packed
+        ]
         disk.write_new(
             {
                 self._file(receipt, name): content
@@ -43,11 +47,16 @@ class Staging:
         return receipts
 
     def install(self, root: Path, rows: Mapping[int, Staged]) -> None:
+        self.discard(
+            layout.matrix_file(root, name, row)
+            for row, receipt in rows.items()
+            for name in layout.MATRICES.keys() - receipt.names
+        )
         disk.move(
             {
                 self._file(receipt, name): layout.matrix_file(root, name, row)
                 for row, receipt in rows.items()
-                for name in layout.MATRICES
+                for name in receipt.names
             }
         )
 

@@ -1,6 +1,6 @@
 """The table of scans in memory, and which of its chunks differ from those on disk."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from connectome_giss.store import chunks
-from connectome_giss.store.layout import COLUMNS, ROWS_PER_CHUNK, VACANT, vector_file
+from connectome_giss.store.layout import COLUMNS, ROWS_PER_CHUNK, VACANT, per_scan, vector_file
 from connectome_giss.store.metadata import length_of
 
 
 class Table:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, version: int) -> None:
         self._root = root
+        # Columns that a store's format lacks are blank here, and are not written.
+        self._stored = set(per_scan(version))
         self._length = length_of(root, "scan")
         self._changed: set[tuple[str, int]] = set()
         self.unreadable: dict[tuple[str, int], chunks.DamagedChunkError] = {}
@@ -59,9 +61,14 @@ class Table:
         self._length = rows.stop
         return rows
 
+    def add_columns(self, names: Collection[str]) -> None:
+        """Have these columns written from now on, starting with all that they hold."""
+        self._stored.update(names)
+        self._changed |= {(name, k) for name in names for k in range(_chunks_for(self._length))}
+
     def take_changes(self, names: Iterable[str]) -> dict[Path, bytes]:
         """The files to write so that these columns are on disk as they are here."""
-        wanted = set(names)
+        wanted = self._stored.intersection(names)
         taken = sorted(change for change in self._changed if change[0] in wanted)
         self._changed.difference_update(taken)
         return {
@@ -74,7 +81,7 @@ class Table:
     def _read(self, name: str) -> NDArray[Any]:
         kind = COLUMNS[name]
         column = np.full((_chunks_for(self._length), ROWS_PER_CHUNK), kind.fill, kind.dtype)
-        for chunk, rows in enumerate(column):
+        for chunk, rows in enumerate(column if name in self._stored else ()):
             try:
                 rows[:] = chunks.read(vector_file(self._root, name, chunk), kind, rows.shape)
             except chunks.DamagedChunkError as error:

@@ -47,13 +47,13 @@ def verify(path: str | os.PathLike[str]) -> Verdict:
     header = require_header(root)
     if faults := _metadata_faults(root, header) + _bookkeeping_faults(root):
         return Verdict(0, {}, faults)
-    table = Table(root)
+    table = Table(root, header.version)
     checked = sum(status in layout.WITH_RESULTS for status in table["status"])
     suspects = _damage(root, table, range(len(table)))
     bad_regions = _unreadable_region_arrays(root, header)
     faults = [f"{name} chunk {chunk} is missing or damaged" for name, chunk in table.unreadable]
     faults += [f"{name} is missing or damaged; give --labels again" for name in bad_regions]
-    if metadata.resized_documents(root, len(table)):
+    if metadata.resized_documents(root, len(table), header.version):
         faults.append("the arrays differ in length, as a run was killed while adding scans")
     if (suspects or faults) and os.access(root / layout.BOOKKEEPING, os.W_OK):
         with StoreWriter.open(root) as writer:
@@ -78,7 +78,9 @@ def _damage(root: Path, table: Table, rows: range | list[int]) -> dict[int, str]
 
 
 def _fault_in(root: Path, table: Table, row: int) -> str:
-    files = [layout.matrix_file(root, name, row) for name in layout.MATRICES]
+    paths = {name: layout.matrix_file(root, name, row) for name in layout.MATRICES}
+    # A scan may lack these. If it should not, its checksum shows that.
+    files = [path for name, path in paths.items() if name not in layout.ADDED or path.exists()]
     try:
         if chunks.checksum(file.read_bytes() for file in files) != table["checksum"][row]:
             return "its matrices do not match their checksum"
@@ -118,7 +120,7 @@ def _metadata_faults(root: Path, header: Header) -> list[str]:
 
     expected = metadata.new_documents(len(header.regions), {})
     faults = []
-    for name in (*layout.PER_SCAN, *layout.PER_REGION):
+    for name in (*layout.per_scan(header.version), *layout.PER_REGION):
         wanted = json.loads(expected[f"{name}/{layout.METADATA}"])
         try:
             found = json.loads(

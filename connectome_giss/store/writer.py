@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +33,7 @@ class StoreWriter:
         self.root = root
         self.staging = staging
         self.header = require_header(root)
-        self.table = Table(root)
+        self.table = Table(root, self.header.version)
         self._earlier_runs = read_history(root, last_is_alive=False)
 
     @classmethod
@@ -52,6 +52,21 @@ class StoreWriter:
             writer = cls(root, staging)
             writer._recover()
             yield writer
+
+    def upgrade(self) -> None:
+        """Make it a store of today's format. It is one of the old until the very last rename."""
+        if self.header.version == layout.FORMAT_VERSION:
+            return
+        header = replace(self.header, version=layout.FORMAT_VERSION)
+        documents = metadata.new_documents(
+            len(header.regions), header.attributes(), len(self.table)
+        )
+        added = {f"{name}/{layout.METADATA}" for name in layout.ADDED}
+        _publish_documents(self.root, {path: documents[path] for path in added}, self.staging)
+        self.table.add_columns(layout.ADDED_COLUMNS)
+        self.save()
+        self.staging.publish({self.root / layout.METADATA: documents[layout.METADATA]})
+        self.header = header
 
     def append(self, scans: Sequence[Mapping[str, str]]) -> range:
         """Add a pending row for each scan, given its identity columns."""
@@ -144,14 +159,16 @@ class StoreWriter:
         self.mark_damaged(reasons)
 
     def _resize(self) -> None:
-        self.staging.publish(metadata.resized_documents(self.root, len(self.table)))
+        self.staging.publish(
+            metadata.resized_documents(self.root, len(self.table), self.header.version)
+        )
 
     def _clear_results(self, rows: Sequence[int]) -> None:
         self.staging.discard(
             layout.matrix_file(self.root, name, row) for row in rows for name in layout.MATRICES
         )
         for row in rows:
-            self._blank(row, *layout.RESULT_COLUMNS)
+            self._blank(row, *layout.RESULT_COLUMNS, *layout.ADDED_COLUMNS)
 
     def _blank(self, row: int, *names: str) -> None:
         self.table.set(row, {name: layout.COLUMNS[name].fill for name in names})
@@ -169,12 +186,17 @@ def blank_regions(labels: Sequence[str]) -> dict[str, Any]:
 def _create(root: Path, header: Header, staging: Staging) -> None:
     documents = metadata.new_documents(len(header.regions), header.attributes())
     group = documents.pop(layout.METADATA)
+    _publish_documents(root, documents, staging)
+    staging.publish(_region_files(root, blank_regions(header.regions)))
+    staging.publish({root / layout.METADATA: group})  # Only now is it a store.
+
+
+def _publish_documents(root: Path, documents: Mapping[str, bytes], staging: Staging) -> None:
     files = {root / path: content for path, content in documents.items()}
     for path in files:
         path.parent.mkdir(exist_ok=True)
     disk.flush_folders_of([root, root / layout.METADATA])
-    staging.publish(files | _region_files(root, blank_regions(header.regions)))
-    staging.publish({root / layout.METADATA: group})  # Only now is it a store.
+    staging.publish(files)
 
 
 def _region_files(root: Path, arrays: Mapping[str, Any]) -> dict[Path, bytes]:

@@ -15,12 +15,18 @@ COHORTS = {
     "ADHD-200": ("adhd200_aal/sub-*.tsv", 1, None, False),
     "KKI": ("kki/*/timeseries_aal.csv", 0, ",", True),
     "ABIDE": ("abide_cc200/*.1D", 1, None, False),
+    "ABIDE, Harvard-Oxford": ("abide_ho/*.1D.gz", 1, None, False),
     "STAGES": ("stages_419/ses-*/*.txt", 0, None, True),
 }
 
 
 def real_scans(data: Path, cohort: str, count: int | None = None) -> list[Floats]:
     """Each as (time, regions), without its constant regions."""
+    if cohort == "HCP":
+        import h5py
+
+        files = sorted(data.glob("hcp_glasser360/*.h5"))[:count]
+        return [h5py.File(file)["restdata"][()].T for file in files]
     pattern, header, delimiter, transposed = COHORTS[cohort]
     files = sorted(data.glob(pattern))[:count]
     tables = [np.loadtxt(file, skiprows=header, delimiter=delimiter) for file in files]

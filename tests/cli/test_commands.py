@@ -163,7 +163,10 @@ def test_a_terminal_gets_a_progress_bar(scans, tmp_path, on_cluster):
 def test_the_demo_recovers_its_graph_and_its_advice_works(tmp_path):
     done = run_command("demo", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert float(re.search(r"true graph with F1 (\d\.\d+)", done.stdout)[1]) > 0.9
+    default, tested = re.findall(r"(\d+)% are false. It has (\d+)%", done.stdout)
+    assert int(tested[0]) <= 6 < 50 < int(default[0])
+    assert int(default[1]) > int(tested[1]) > 50
+    assert (tmp_path / "giss-demo" / "graphs.png").read_bytes().startswith(b"\x89PNG")
     assert "<html" in (tmp_path / "giss-demo" / "report.html").read_text()
     advice = re.findall(r"^  connectome-giss (.*giss-demo.*)$", done.stdout, re.MULTILINE)
     assert [run_command(*line.split(), cwd=tmp_path).returncode for line in advice] == [0, 0, 0]

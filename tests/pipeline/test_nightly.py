@@ -196,7 +196,7 @@ def test_a_withdrawn_subject_is_gone_and_stays_out(run, scans, out):
     assert "zq7" not in everything
     assert "private" not in everything
     assert np.isnan(arrays["precision"][3]).all()
-    assert len(matrices(out)) == 9
+    assert len(matrices(out)) == 3 * 5
     assert open_store(out).scans["subject"].tolist() == ["01", "02", "03"]
     open_store(out).withdraw("zq7", undo=True)
     assert counts(run()) == (1, 0, 3, 0)
@@ -208,9 +208,9 @@ def test_withdrawing_an_unknown_subject_is_refused(run, out):
         open_store(out).withdraw("1")
 
 
-def test_a_scan_takes_three_files(run, scans, out):
+def test_a_scan_takes_five_files(run, scans, out):
     run()
     before = len(list(out.rglob("*")))
     write_cohort(scans, 24)
     run()
-    assert len(list(out.rglob("*"))) - before == 3 * 20
+    assert len(list(out.rglob("*"))) - before == 5 * 20

@@ -21,7 +21,7 @@ def test_xarray_alone_reads_what_the_estimator_gives(run, out):
     assert dataset["subject"].values.tolist() == ["01", "02", "03", "04"]
     assert dataset["status"].values.tolist() == ["done"] * 4
     assert dataset["region_j"].values.tolist() == [f"roi{j}" for j in range(12)]
-    assert dataset.attrs["format_version"] == 1
+    assert dataset.attrs["format_version"] == 2
     for row in range(4):
         fitted, stored = GISS().fit(simulated_series(row + 1)), dataset.isel(scan=row)
         assert_allclose(stored["precision"], fitted.precision_, atol=1e-12)
@@ -69,7 +69,7 @@ def test_the_columns_of_one_large_scan_go_to_every_worker(run, client):
     with get_task_stream(client) as stream:
         run({"large": simulated_series(0, n=100, p=320)})
     blocks = [task for task in stream.data if task["key"].startswith("solve_block")]
-    assert len(blocks) == 10
+    assert len(blocks) == 2 * 10  # Those of the tests, and those of the flow.
     assert len({task["worker"] for task in blocks}) == 2
 
 

@@ -72,7 +72,7 @@ def test_edge_table_holds_every_edge_once(store, partials, tmp_path, monkeypatch
 
 def test_graphs_without_edges_export_as_an_empty_table(tmp_path):
     make_store(tmp_path / "s", [{"partial": np.eye(4)}]).export(tmp_path / "e.tsv", "edges")
-    assert pd.read_table(tmp_path / "e.tsv").shape == (0, 10)
+    assert pd.read_table(tmp_path / "e.tsv").shape == (0, 11)
 
 
 def test_graphml_reads_back_in_networkx(store, partials, tmp_path):

@@ -1,98 +1,54 @@
-"""Read a run's nuisance regressors, and the frames that its pipeline marked."""
+"""Choose a run's nuisance regressors from its confounds file."""
 
 import fnmatch
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.formats.decoding import read_lines
-from connectome_giss.inputs.formats.number_block import Grid, grid_from_lines
+from connectome_giss.inputs.blame import blame_companion
+from connectome_giss.inputs.cleaning.frame_tables import (
+    DISPLACEMENT,
+    names_of,
+    numbers_in,
+    place_of,
+)
+from connectome_giss.inputs.cleaning.sidecar import read_sidecar
+from connectome_giss.inputs.formats.number_block import Grid
 from connectome_giss.inputs.options import STRATEGIES, InputOptions
 from connectome_giss.inputs.scan import Source
 from connectome_giss.wording import list_some
 
 _FMRIPREP_COLUMNS = {"trans_x", "trans_x_derivative1", "csf", "white_matter"}
-_DISPLACEMENT = ("framewise_displacement", "FramewiseDisplacement", "fd", "FD")
 _GLOBAL_SIGNAL = ("global_signal", "GlobalSignal", "global")
+_MOTION = "24 motion parameters"
+_IN_A_STRATEGY = {
+    "simple": f"{_MOTION}, the mean white matter and CSF signals",
+    "scrubbing": f"{_MOTION}, the white matter and CSF signals with their expansions",
+    "compcor": f"{_MOTION}, the anatomical CompCor components",
+    "ica_aroma": "the mean white matter and CSF signals",
+}
 
 
-class OtherLengthError(ScanError):
-    """A file that should have a row for each frame has `rows`."""
+class Regressors(NamedTuple):
+    values: Floats
+    """Shape (frames, regressors)."""
+    in_words: str
+    strategy: str = ""
+    scrubbed: Bools | None = None
 
-    def __init__(self, message: str, rows: int = 0) -> None:
-        super().__init__(message)
-        self.rows = rows
 
-
-def read_confounds(
-    source: Source, frames: int, options: InputOptions
-) -> tuple[Floats | None, Bools, list[str]]:
-    """The regressors, shape (frames, regressors), the frames fit to use, and notes."""
-    grid = _read_grid(source.confounds)
-    if len(grid.values) != frames:
-        raise OtherLengthError(
-            f"it has {len(grid.values)} rows, and the scan has {frames} frames. "
-            "Give confounds with one row for each frame, dropped or not.",
-            len(grid.values),
-        )
-    names = grid.header or [str(j) for j in range(1, grid.values.shape[1] + 1)]
-    usable = np.ones(frames, dtype=bool)
-    if options.fd_threshold:
-        displacement = grid.values[:, _find(names, _DISPLACEMENT, "--fd-threshold")]
-        usable &= ~(displacement > options.fd_threshold)
-    if options.confounds == "none" or source.only_for_censoring:
-        return None, usable, []
-
+def choose_regressors(grid: Grid, source: Source, options: InputOptions) -> Regressors:
+    names = names_of(grid)
     # All of fMRIPrep's hundreds of columns at once would leave no signal.
     is_fmriprep = set(names) >= _FMRIPREP_COLUMNS and not options.confound_columns
     if options.confounds in STRATEGIES or is_fmriprep:
         strategy = options.confounds if options.confounds in STRATEGIES else "simple"
-        values, kept = _load_strategy(source, strategy, options)
-        return values, usable & kept, [f"regressed out {values.shape[1]} confounds ({strategy})"]
-    values = _chosen_columns(grid, names, options)
-    return values, usable, [f"regressed out {values.shape[1]} confounds"]
-
-
-def read_outliers(path: str, frames: int) -> Bools:
-    """Which frames to censor, from columns in which 1 marks an outlier."""
-    grid = _read_grid(path)
-    marks = np.delete(grid.values, list(grid.blank_margins), axis=1)
-    marks = marks.T if len(marks) == 1 else marks
-    if not np.isin(marks, (0, 1)).all():
-        raise ScanError("it must hold 1 for each frame to censor and 0 for each other frame.")
-    outliers = np.asarray(marks.any(axis=1))
-    if len(outliers) == frames:
-        return outliers
-    if np.sum(~outliers) == frames:
-        # The pipeline has taken them out already.
-        return np.zeros(frames, dtype=bool)
-    raise OtherLengthError(
-        f"it has {len(outliers)} rows, {outliers.sum()} of them marked, and the scan has "
-        f"{frames} frames. Correct the file, or add --censor none.",
-        len(outliers),
-    )
-
-
-def _read_grid(path: str) -> Grid:
-    lines = read_lines(path)[0]
-    grid = grid_from_lines(lines, "auto")
-    if grid.header is None and grid.values.shape[1] == 1 and grid.lines[0] == 2:
-        grid.header = [lines[0].strip('" ')]
-    return grid
-
-
-def _find(names: list[str], spellings: tuple[str, ...], flag: str) -> int:
-    for spelling in spellings:
-        if spelling in names:
-            return names.index(spelling)
-    raise ScanError(f"it has no column {spellings[0]}, which {flag} needs.")
-
-
-def _chosen_columns(grid: Grid, names: list[str], options: InputOptions) -> Floats:
+        return _by_strategy(grid, source, strategy, options)
     chosen: set[int] = set()
     for pattern in options.confound_columns:
         matches = {j for j, name in enumerate(names) if fnmatch.fnmatchcase(name, pattern)}
@@ -104,20 +60,19 @@ def _chosen_columns(grid: Grid, names: list[str], options: InputOptions) -> Floa
     if not options.confound_columns:
         chosen = {j for j, name in enumerate(names) if name} - grid.blank_margins
     if options.global_signal:
-        chosen.add(_find(names, _GLOBAL_SIGNAL, "--global-signal"))
-    columns = sorted(chosen)
-    values = grid.values[:, columns]
-    # A derivative has no first value. nilearn takes the second in its place.
-    values[0] = np.where(np.isnan(values[0]), values[min(1, len(values) - 1)], values[0])
-    for i, j in np.argwhere(~np.isfinite(values))[:1]:
-        raise ScanError(
-            f"row {grid.lines[i]}, column {names[columns[j]]!r} is not a number. "
-            "Fill it in, or choose others with --confound-columns."
-        )
-    return values
+        if (j := place_of(grid, _GLOBAL_SIGNAL)) is None:
+            raise ScanError(f"it has no column {_GLOBAL_SIGNAL[0]}, which --global-signal needs.")
+        chosen.add(j)
+    values = numbers_in(
+        grid, sorted(chosen), "Fill it in, or choose others with --confound-columns."
+    )
+    if not options.confound_columns:
+        return Regressors(values, "every column of the confounds file")
+    listed = ", ".join(options.confound_columns) + " and the global signal" * options.global_signal
+    return Regressors(values, f"the confounds {listed}")
 
 
-def _load_strategy(source: Source, strategy: str, options: InputOptions) -> tuple[Floats, Bools]:
+def _by_strategy(grid: Grid, source: Source, strategy: str, options: InputOptions) -> Regressors:
     from nilearn.interfaces.fmriprep import load_confounds_strategy
 
     if strategy == "ica_aroma" and "AROMAnonaggr" not in source.path:
@@ -125,6 +80,14 @@ def _load_strategy(source: Source, strategy: str, options: InputOptions) -> tupl
     settings: dict[str, object] = {"global_signal": "basic"} if options.global_signal else {}
     if strategy == "scrubbing" and options.fd_threshold:
         settings["fd_threshold"] = options.fd_threshold
+    if source.confounds_sidecar:
+        with blame_companion(source.confounds_sidecar, "the confounds' sidecar"):
+            read_sidecar(source.confounds_sidecar)
+    for (i, j), word in grid.words.items():
+        raise ScanError(
+            f"row {grid.lines[i]}, column {names_of(grid)[j]!r} holds {word[:40]!r}, which is not "
+            "a number. Correct that cell."
+        )
     # nilearn finds confounds only beside an image with fMRIPrep's name, so give it that.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -144,5 +107,13 @@ def _load_strategy(source: Source, strategy: str, options: InputOptions) -> tupl
                 "Choose another, or name columns with --confound-columns."
             ) from error
     assert table is not None  # Every strategy has regressors.
-    frames = np.arange(len(table))
-    return table.to_numpy(np.float64), np.isin(frames, frames if sample is None else sample)
+    used = {*table.columns, *((DISPLACEMENT[0], "std_dvars") if strategy == "scrubbing" else ())}
+    numbers_in(grid, [j for j, name in enumerate(names_of(grid)) if name in used])
+    drifts = ", cosine drifts" * any(name.startswith("cosine") for name in table.columns)
+    listed = _IN_A_STRATEGY[strategy] + drifts + ", the global signal" * options.global_signal
+    return Regressors(
+        table.to_numpy(np.float64),
+        f"nilearn's {strategy} confounds ({listed})",
+        strategy,
+        None if sample is None else ~np.isin(np.arange(len(table)), sample),
+    )

@@ -1,134 +1,225 @@
-"""Drop, censor, detrend, filter and regress. The signal processing is nilearn's."""
+"""Clean one run as the options ask, and give an account of it."""
 
-import json
-from pathlib import Path
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
+from connectome_giss import remarks
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.blame import blame
-from connectome_giss.inputs.cleaning.confounds import read_confounds, read_outliers
-from connectome_giss.inputs.formats.decoding import decode
+from connectome_giss.inputs.blame import blame_companion
+from connectome_giss.inputs.cleaning import censoring
+from connectome_giss.inputs.cleaning.account import Account
+from connectome_giss.inputs.cleaning.confounds import Regressors, choose_regressors
+from connectome_giss.inputs.cleaning.filtering import (
+    TooFewFramesError,
+    count_regressors,
+    degrees_of_freedom,
+    filter_and_regress,
+)
+from connectome_giss.inputs.cleaning.frame_tables import (
+    OtherLengthError,
+    mean_displacement,
+    read_frame_table,
+)
+from connectome_giss.inputs.cleaning.sidecar import (
+    check_filter,
+    read_sidecar,
+    sidecar_displacement,
+    sidecar_tr,
+)
+from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Source
 
-# SciPy pads each end of a band-pass of nilearn's order with this many frames.
-_FILTER_PADDING = 33
-_LONGEST_TR = 30.0
-
-
-class TooFewFramesError(ScanError):
-    """A run is too short to use, which need not fail a subject whose runs are joined."""
+_LITTLE_FREEDOM = 30
+_KEEP_MASK_ADVICE = " If 1 means keep in its censor file, add --keep-mask."
 
 
 def clean(
-    series: Floats, source: Source, header_tr: float | None, options: InputOptions, notes: list[str]
-) -> Floats:
-    """The kept frames of `series`, shape (time, regions), cleaned as the options ask."""
-    total = len(series)
-    keep = np.asarray(~np.isnan(series).all(axis=1))
-    confounds = None
-    if source.outliers:
-        with blame(f"its outliers file {source.outliers}"):
-            keep &= ~read_outliers(source.outliers, total)
-    if source.confounds:
-        with blame(f"its confounds file {source.confounds}"):
-            confounds, usable, description = read_confounds(source, total, options)
-        keep &= usable
-        notes += description
-    censored = int(np.sum(~keep[options.drop_first :]))
-    keep[: options.drop_first] = False
-    kept = int(keep.sum())
-    if kept < options.min_frames:
-        count = (
-            f"{kept} of its {total} frames are left"
-            if kept < total
-            else f"{total} frames are there"
+    series: Floats, table: Table, source: Source, options: InputOptions, notes: list[str]
+) -> tuple[Floats, Account]:
+    """The kept frames of `series`, shape (time, regions), which came from `table`."""
+    run = _Run(series, source, options, notes)
+    run.read_outliers()
+    run.read_confounds()
+    tr, tr_source = run.repetition_time(table.tr)
+    n_censored = run.drop_first_and_count()
+
+    confounds = run.regressors.values if run.regressors else None
+    n_regressors = count_regressors(confounds, run.keep)
+    freedom = degrees_of_freedom(int(run.keep.sum()), n_regressors, tr, options)
+    cleaned = filter_and_regress(series, run.keep, confounds, tr, options)
+    run.check_freedom(freedom, n_regressors)
+    steps = (*table.steps, *run.steps, *_filtering_steps(options, run.regressors))
+    times = run.times[run.keep]
+    return cleaned, Account(
+        freedom, n_regressors, n_censored, run.mean_fd, table.least_coverage, tr, tr_source,
+        steps, times,
+    )  # fmt: skip
+
+
+class _Run:
+    """What a run's companion files say of it, gathered one file at a time."""
+
+    def __init__(
+        self, series: Floats, source: Source, options: InputOptions, notes: list[str]
+    ) -> None:
+        self._source, self._options, self._notes = source, options, notes
+        self.keep = np.ones(len(series), dtype=bool)
+        self.times = np.arange(len(series))
+        self.steps: list[str] = []
+        self.regressors: Regressors | None = None
+        self.mean_fd = math.nan
+        self._already_gone = 0
+        self._censor(censoring.blank_frames(series), "that were blank")
+
+    def read_outliers(self) -> None:
+        if not (path := self._source.outliers):
+            return
+        with blame_companion(path, "the censor file"):
+            outliers = censoring.read_outliers(path, len(self.keep), self._options.keep_mask)
+        if len(outliers) == len(self.keep):
+            self._censor(outliers, "that an outliers file marked")
+        else:
+            self.times, self._already_gone = np.flatnonzero(~outliers), int(outliers.sum())
+
+    def read_confounds(self) -> None:
+        source, options = self._source, self._options
+        if source.motion:
+            with self._only_for_the_record(source.motion):
+                grid = read_frame_table(source.motion)
+                self.mean_fd = mean_displacement(grid)
+                if (
+                    source.is_raw
+                    and options.censor != "none"
+                    and len(grid.values) == len(self.keep)
+                ):
+                    self._censor(censoring.not_yet_steady(grid), "marked as not yet steady")
+        if not source.confounds:
+            return
+        with blame_companion(source.confounds, "the confounds file"):
+            grid = read_frame_table(source.confounds)
+            if len(grid.values) != len(self.keep):
+                raise OtherLengthError(
+                    f"it has {len(grid.values)} rows, and the scan has {len(self.keep)} frames. "
+                    "Give confounds with one row for each frame, dropped or not.",
+                    len(grid.values),
+                )
+            self.mean_fd = mean_displacement(grid)
+            self._censor(censoring.not_yet_steady(grid), "marked as not yet steady")
+            if limit := options.fd_threshold:
+                why = f"with a framewise displacement above {limit:g} mm"
+                self._censor(censoring.moved(grid, limit), why)
+            if options.confounds != "none" and not source.only_for_censoring:
+                self.regressors = choose_regressors(grid, source, options)
+        if self.regressors:
+            values, _, strategy, scrubbed = self.regressors
+            named = f" ({strategy})" if strategy else ""
+            self._notes.append(f"regressed out {values.shape[1]} confounds{named}")
+            if scrubbed is not None:
+                self._censor(scrubbed & self.keep, "by nilearn's scrubbing rule")
+
+    def repetition_time(self, in_header: float | None) -> tuple[float, str]:
+        """The TR, and where it came from."""
+        source, options = self._source, self._options
+        fields: dict[str, Any] = {}
+        in_sidecar = None
+        if path := source.sidecar:
+            is_needed = options.filters_in_time and not (source.tr or options.tr)
+            with (
+                blame_companion(path, "the sidecar")
+                if is_needed
+                else self._only_for_the_record(path)
+            ):
+                fields = read_sidecar(path)
+                in_sidecar = sidecar_tr(fields)
+        if math.isnan(self.mean_fd):
+            self.mean_fd = sidecar_displacement(fields)
+        given = {
+            "manifest": source.tr,
+            "flag": options.tr,
+            "sidecar": in_sidecar,
+            "header": in_header,
+        }
+        origin, tr = next(((name, tr) for name, tr in given.items() if tr), ("", math.nan))
+        if options.filters_in_time:
+            check_filter(tr, options)
+            if origin == "sidecar" and in_header and not math.isclose(tr, in_header, rel_tol=0.01):
+                self._notes.append(
+                    f"{remarks.OTHER_TR} ({in_header:g} s) than its sidecar, which won"
+                )
+        return tr, origin
+
+    def drop_first_and_count(self) -> int:
+        """Returns how many frames were censored, apart from those dropped on request."""
+        first, total = self._options.drop_first, len(self.keep)
+        censored = int(np.sum(~self.keep[first:]))
+        self.keep[:first] = False
+        if first:
+            self.steps.insert(0, f"dropped the first {first} frames")
+        kept, least = int(self.keep.sum()), self._options.min_frames
+        is_most = censored > kept
+        advice = _KEEP_MASK_ADVICE * bool(
+            is_most and self._source.outliers and not self._options.keep_mask
         )
-        raise TooFewFramesError(
-            f"only {count}, and at least {options.min_frames} are needed. "
-            "Leave the scan out, or lower --min-frames."
-        )
-    if censored:
-        notes.append(f"censored {censored} of {total} frames")
-    if confounds is None and not options.detrend and not options.filters_in_time:
-        return series if kept == total else series[keep]
-    if confounds is not None and kept <= confounds.shape[1] + 2:
-        raise TooFewFramesError(
-            f"its {kept} frames are too few to regress out {confounds.shape[1]} confounds. "
-            "Choose fewer with --confound-columns, or leave the scan out."
-        )
-    tr = _repetition_time(source, header_tr, options) if options.filters_in_time else None
-    return _clean_with_nilearn(series, keep, confounds, tr, options)
-
-
-def _clean_with_nilearn(
-    series: Floats, keep: Bools, confounds: Floats | None, tr: float | None, options: InputOptions
-) -> Floats:
-    from nilearn import signal
-
-    cleaned = series[keep]
-    # Rounding would turn a constant region into noise that passes for a signal.
-    varying = np.ptp(cleaned, axis=0) > 0
-    if not varying.any():
-        return cleaned
-    frames = np.flatnonzero(keep)
-    span = slice(frames[0], frames[-1] + 1)
-    if tr and span.stop - span.start <= _FILTER_PADDING:
-        raise TooFewFramesError(
-            f"its {span.stop - span.start} frames are too few to filter, which takes more than "
-            f"{_FILTER_PADDING}. Leave the scan out, or run without the filter."
-        )
-    keep = keep[span]
-    cleaned[:, varying] = signal.clean(
-        _bridge_gaps(series[span, varying], keep),
-        confounds=None if confounds is None else _bridge_gaps(confounds[span], keep),
-        sample_mask=None if keep.all() else np.flatnonzero(keep),
-        detrend=options.detrend,
-        standardize=None,
-        filter="butterworth" if tr else False,
-        high_pass=options.high_pass,
-        low_pass=options.low_pass,
-        t_r=tr,
-    )
-    return cleaned
-
-
-def _bridge_gaps(values: Floats, keep: Bools) -> Floats:
-    """Put a spline through the censored frames, so that no spike or NaN reaches the filter.
-
-    nilearn 0.14 means to do this, but indexes the frames wrongly and leaves most as they were.
-    """
-    if keep.all():
-        return values
-    from scipy.interpolate import CubicSpline
-
-    bridged = values.copy()
-    bridged[~keep] = CubicSpline(np.flatnonzero(keep), values[keep])(np.flatnonzero(~keep))
-    return bridged
-
-
-def _repetition_time(source: Source, header_tr: float | None, options: InputOptions) -> float:
-    tr = source.tr or options.tr or _sidecar_tr(source.sidecar) or header_tr
-    if not tr:
-        raise ScanError("filtering needs its TR, and no header or sidecar gives it. Add --tr.")
-    if not 0 < tr <= _LONGEST_TR:
-        raise ScanError(f"a TR of {tr:g} seconds cannot be right. Give it in seconds with --tr.")
-    for flag, cutoff in (("--high-pass", options.high_pass), ("--low-pass", options.low_pass)):
-        if cutoff and cutoff >= 0.5 / tr:
-            raise ScanError(
-                f"{flag} must be below {0.5 / tr:g} Hz, the highest frequency at a TR of "
-                f"{tr:g} s; got {cutoff:g}. Lower it, or correct the TR with --tr."
+        if kept < least:
+            count = (
+                f"{kept} of its {total} frames are left"
+                if kept < total
+                else f"{total} frames are there"
             )
-    return tr
+            raise TooFewFramesError(
+                f"only {count}, and at least {least} are needed. "
+                f"Leave the scan out, or lower --min-frames.{advice}"
+            )
+        if is_most:
+            self._notes.append(
+                f"censored {remarks.MOSTLY_CENSORED}, {censored} of {total}.{advice}".rstrip(".")
+            )
+        elif censored:
+            self._notes.append(f"censored {censored} of {total} frames")
+        return censored + self._already_gone
+
+    def check_freedom(self, freedom: float, n_regressors: int) -> None:
+        kept, least = int(self.keep.sum()), self._options.min_frames - 1
+        if freedom + self._options.detrend >= kept - 1:
+            return
+        filtered = ", the filter" * self._options.filters_in_time
+        account = f"{kept} frames{filtered} and {n_regressors} regressors"
+        if freedom < least:
+            raise TooFewFramesError(
+                f"{account} leave {max(freedom, 0):.0f} degrees of freedom, and at least {least} "
+                "are needed. Use fewer confounds or a wider band, or leave the scan out."
+            )
+        if freedom < _LITTLE_FREEDOM:
+            self._notes.append(f"{account} leave {remarks.LITTLE_FREEDOM}, {freedom:.0f}")
+
+    def _censor(self, frames: Bools, why: str) -> None:
+        if frames.any():
+            self.keep &= ~frames
+            self.steps.append(f"censored frames {why}")
+
+    @contextmanager
+    def _only_for_the_record(self, path: str) -> Iterator[None]:
+        """A fault in a file that nobody asked for is noted, and fails nothing."""
+        try:
+            with blame_companion(path, "not used"):
+                yield
+        except ScanError as error:
+            self._notes.append(str(error))
 
 
-def _sidecar_tr(path: str) -> float | None:
-    if not path:
-        return None
-    with blame(f"its sidecar {path}"):
-        fields = json.loads(decode(Path(path).read_bytes())[0])
-        if "RepetitionTime" in fields:
-            return float(fields["RepetitionTime"])
-        return 1 / float(fields["SamplingFrequency"]) if "SamplingFrequency" in fields else None
+def _filtering_steps(options: InputOptions, regressors: Regressors | None) -> Iterator[str]:
+    if options.detrend:
+        yield "removed linear trends"
+    high, low = options.high_pass, options.low_pass
+    if high or low:
+        band = f"{high:g} to {low:g} Hz" if high and low else f"{high or low:g} Hz"
+        kind = "band" if high and low else "high" if high else "low"
+        yield f"{kind}-pass filtered at {band} (Butterworth, across straight bridges over any gaps)"
+    if regressors:
+        yield f"regressed out {regressors.in_words}"

@@ -1,11 +1,12 @@
-"""Find the files that go with a run: its confounds, its outliers and its sidecar."""
+"""Find the files that go with a run: its confounds, outliers, sidecar and brain mask."""
 
 import glob
 import os
 from collections import defaultdict
 from pathlib import Path
 
-from connectome_giss.inputs.extensions import IMAGES, TEXT, split_extension
+from connectome_giss.errors import RefusedError
+from connectome_giss.inputs.extensions import IMAGES, NIFTI, TEXT, split_extension
 from connectome_giss.inputs.finding.candidate import ACQUISITION, Candidate
 from connectome_giss.inputs.finding.file_names import Name, parse_name
 from connectome_giss.inputs.finding.walking import Walker
@@ -23,6 +24,7 @@ class Companions:
         self._walker = walker
         self._options = options
         self._indexes: dict[tuple[str, str], _Index] = {}
+        self._with_sidecars: dict[str, list[str]] = {}  # A folder and those above it.
         self._regression_asked = bool(
             options.confounds in STRATEGIES or options.confound_columns or options.global_signal
         )
@@ -31,16 +33,16 @@ class Companions:
 
     def attach(self, run: Candidate) -> Source:
         """The run's source with its companions filled in."""
-        options, source = self._options, run.source
+        options, source = self._options, run.source._replace(is_raw=_is_raw_image(run))
         if options.covariances:
             return source
         if options.confounds == "none" and not options.fd_threshold:
             source = source._replace(confounds="")
         elif not source.confounds and "confounds" in self._patterns:
             source = self._by_pattern(source, "confounds", options.confounds, run)
-        elif not source.confounds and (self._confounds_asked or _is_raw_image(run)):
+        elif not source.confounds and (self._confounds_asked or source.is_raw):
             source = self._beside(source, "confounds", run)
-            if not (self._regression_asked or _is_raw_image(run)):
+            if not (self._regression_asked or source.is_raw):
                 source = source._replace(only_for_censoring=True)
             if self._confounds_asked and not (source.confounds or source.problem):
                 source = source._replace(
@@ -58,9 +60,33 @@ class Companions:
         elif not source.outliers and self._index(run.folder, "outliers"):
             source = self._beside(source, "outliers", run)
 
-        if options.filters_in_time and not (options.tr or source.tr):
-            source = source._replace(sidecar=self._sidecar(run))
-        return source
+        if (
+            options.keep_mask
+            and source.outliers
+            and not (run.source.outliers or "censor" in self._patterns)
+        ):
+            raise RefusedError(
+                f"--keep-mask would turn round {source.outliers}, in which 1 marks an outlier. "
+                "Name the masks with --censor PATTERN, or leave the flag out."
+            )
+        return self._with_extras(source, run)
+
+    def _with_extras(self, source: Source, run: Candidate) -> Source:
+        """Files that are used where they are there. A link to nothing counts as not there."""
+        sidecar = self._sidecar(run)
+        tables = (
+            []
+            if source.confounds
+            else self._fitting(run, "confounds") or self._fitting(run, "motion")
+        )
+        masks = self._fitting(run, "mask") if run.extension in NIFTI else []
+        if not (sidecar or tables or masks):
+            return source
+        return source._replace(
+            sidecar=sidecar if self._options.filters_in_time else _readable([sidecar]),
+            motion=_readable(tables) if len(tables) == 1 else "",
+            brain_mask=_readable(masks),
+        )
 
     def _index(self, folder: str, mark: str) -> _Index:
         """The files of a folder that have `mark` in their name, by the subject that they name."""
@@ -70,23 +96,31 @@ class Companions:
             names = self._walker.names_in(folder)
             for filename in {name for each in marks for name in names if each in name}:
                 stem, extension = split_extension(filename)
-                if extension in TEXT or extension == mark:
+                if extension in (NIFTI if mark == "mask" else TEXT) or extension == mark:
                     for each in marks:
                         stem = stem.removesuffix(each)
                     name = parse_name(stem)
-                    index[name.subject or name.own].append((f"{folder}/{filename}", name))
+                    owner = name.subject or name.own.removesuffix("brain").rstrip("_")
+                    index[owner].append((f"{folder}/{filename}", name))
         return self._indexes[folder, mark]
 
-    def _beside(self, source: Source, role: str, run: Candidate) -> Source:
-        index, name = self._index(run.folder, role), parse_name(run.stem)
-        owners = {name.subject or name.own, run.subject}
+    def _fitting(self, run: Candidate, mark: str) -> list[str]:
+        """The most specific of the files with that mark that describe the run."""
+        if not (index := self._index(run.folder, mark)):
+            return []
+        name = parse_name(run.stem)
         fits = {
             path: len(other.entities)
-            for owner in owners
+            for owner in {name.subject or name.own, run.subject}
             for path, other in index.get(owner, ())
             if _describes(other, run, (*ACQUISITION, "setting"))
+            and path != run.source.path
+            and (mark != "mask" or _is_brain_mask(other, run))
         }
-        return _one_of(source, role, [path for path in fits if fits[path] == max(fits.values())])
+        return sorted(path for path in fits if fits[path] == max(fits.values()))
+
+    def _beside(self, source: Source, role: str, run: Candidate) -> Source:
+        return _one_of(source, role, self._fitting(run, role))
 
     def _by_pattern(self, source: Source, role: str, pattern: str, run: Candidate) -> Source:
         fields = {
@@ -108,21 +142,29 @@ class Companions:
 
     def _sidecar(self, run: Candidate) -> str:
         """The nearest and most specific JSON file that describes the run, as BIDS inherits them."""
-        own = parse_name(run.stem)
-        folder = Path(run.folder)
-        for level in (folder, *folder.parents)[:_FOLDERS_INHERITED_FROM]:
-            index = self._index(str(level), ".json")
+        if run.folder not in self._with_sidecars:
+            folder = Path(run.folder)
+            levels = map(str, (folder, *folder.parents)[:_FOLDERS_INHERITED_FROM])
+            self._with_sidecars[run.folder] = [
+                each for each in levels if self._index(each, ".json")
+            ]
+        for level in self._with_sidecars[run.folder]:
+            own, index = parse_name(run.stem), self._index(level, ".json")
             fits = [
                 (bool(owner), len(name.entities), path)
                 for owner in {own.subject or own.own, ""}
                 for path, name in index.get(owner, ())
                 if name.words == own.words
-                and (level == folder or name.entities)
+                and (level == run.folder or name.entities)
                 and _describes(name, run, tuple(name.entities))
             ]
             if fits:
                 return max(fits)[2]
         return ""
+
+
+def _readable(paths: list[str]) -> str:
+    return next((path for path in paths if os.access(path, os.R_OK)), "")
 
 
 def _is_raw_image(run: Candidate) -> bool:
@@ -132,6 +174,14 @@ def _is_raw_image(run: Candidate) -> bool:
         and run.entities.get("desc", "preproc") == "preproc"
         and "setting" not in run.entities
     )
+
+
+def _is_brain_mask(mask: Name, run: Candidate) -> bool:
+    """As fMRIPrep names it now and formerly, and as C-PAC and FSL do."""
+    kind = mask.entities.get("desc") or "".join(word for word in mask.words[-1:] if word.isalpha())
+    same_space = mask.entities.get("space") == run.entities.get("space")
+    is_brain = kind in ("brain", "bold", "func", "") and "label" not in mask.entities
+    return is_brain and same_space and _describes(mask, run, ("res", "cohort"))
 
 
 def _describes(other: Name, run: Candidate, entities: tuple[str, ...]) -> bool:

@@ -19,6 +19,7 @@ _NEED_FILES = (
     "frames_per_scan",
     "confound_columns",
     "global_signal",
+    "keep_mask",
     "fd_threshold",
 )
 

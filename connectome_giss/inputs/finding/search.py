@@ -22,8 +22,11 @@ from connectome_giss.inputs.finding.joining import join_runs, task_of
 from connectome_giss.inputs.finding.manifest import is_manifest, read_manifest
 from connectome_giss.inputs.finding.owners import find_owners
 from connectome_giss.inputs.finding.selection import one_for_each_id, select
+from connectome_giss.inputs.finding.spaces import check_spaces
+from connectome_giss.inputs.finding.uneven import with_what_is_lacking
 from connectome_giss.inputs.finding.versions import check_versions
 from connectome_giss.inputs.finding.walking import Walker
+from connectome_giss.inputs.hemispheres import both_sides
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Found, Scan, Source
 from connectome_giss.wording import counted, tally
@@ -44,7 +47,7 @@ def find_scans(inputs: Any, options: InputOptions, lenient: bool = False) -> Fou
         array or DataFrame of shape (time, regions), a list of them, or a dict of them by name.
     options : InputOptions
     lenient : bool
-        For a store of release 1.0.0: keep apart the versions of a run that it did not refuse.
+        For a store of release 1.0.0: warn of versions and spaces that it did not refuse.
 
     Raises
     ------
@@ -74,7 +77,8 @@ def find_scans(inputs: Any, options: InputOptions, lenient: bool = False) -> Fou
             "Add --n-samples, or an n_samples column in a manifest."
         )
     attach = Companions(search.walker, options).attach
-    scans = [_scan_of(run, attach(run)) for run in runs]
+    sources = [attach(run) for run in check_spaces(runs, options, lenient)]
+    scans = list(map(_scan_of, runs, with_what_is_lacking(sources, options)))
     if options.join_runs:
         scans = join_runs(list(zip(runs, scans, strict=True)), options, versions.entities)
     tables = tuple(sorted(search.phenotype_tables))
@@ -118,7 +122,8 @@ class _Search:
         self.candidates: dict[str, Candidate] = {}
         self.phenotype_tables: set[str] = set()
         self._open_all_named = open_all_named
-        self._given_as_options = {options.atlas, *options.labels, *options.phenotypes}
+        atlases = both_sides(options.atlas or "")
+        self._given_as_options = {*atlases, *options.labels, *options.phenotypes}
         self.other_extensions: Counter[str] = Counter()
         self._listed: set[str] = set()  # By a manifest or a data set, which says whose they are.
         self._tops: dict[str, str] = {}

@@ -3,12 +3,14 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from os.path import realpath
+from pathlib import Path
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.inputs.extensions import DENSE_CIFTI, IMAGES, NIFTI
+from connectome_giss.inputs.extensions import GIFTI, IMAGES, scans_for
 from connectome_giss.inputs.finding.candidate import Candidate
 from connectome_giss.inputs.finding.file_names import entity_name, subject_key
 from connectome_giss.inputs.finding.versions import plain
+from connectome_giss.inputs.hemispheres import other_side, side_of, without_side
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.scan import Part
 from connectome_giss.wording import list_some
@@ -39,18 +41,41 @@ def select(
 
     extensions = {candidate.extension for candidate in candidates}
     if extensions & IMAGES and options.atlas:
-        usable = {DENSE_CIFTI} if options.atlas.lower().endswith(".dlabel.nii") else NIFTI
+        usable = scans_for(options.atlas)
         if extensions & usable:
             keep(lambda c: c.named or c.extension in usable, "not images that --atlas fits")
+        elif extensions - GIFTI:
+            keep(lambda c: c.named or c.extension not in GIFTI, "not images that --atlas fits")
     elif extensions & IMAGES:
         images = [c for c in candidates if c.extension in IMAGES]
         if extensions <= IMAGES or any(image.named for image in images):
             raise RefusedError(
                 f"{images[0].source.path} is an image, which needs an atlas to give regions. "
-                "Add --atlas with a file (a .dlabel.nii for CIFTI) or a name such as schaefer100."
+                "Add --atlas with a file (a .dlabel.nii for CIFTI, a .label.gii or .annot for "
+                "GIFTI) or a name such as schaefer100."
             )
         keep(lambda c: c.extension not in IMAGES, "images (no --atlas was given)")
-    return candidates
+    return _with_hemispheres_paired(candidates) if extensions & GIFTI else candidates
+
+
+def _with_hemispheres_paired(candidates: list[Candidate]) -> list[Candidate]:
+    halves = {c.source.path for c in candidates if c.extension in GIFTI and side_of(c.source.path)}
+    paired = []
+    for each in candidates:
+        path = each.source.path
+        if path not in halves or not Path(other := other_side(path)).is_file():
+            paired.append(each)
+        elif side_of(path) == "L" or other not in halves:
+            left, right = sorted((path, other), key=side_of)
+            paired.append(
+                each._replace(
+                    id=without_side(each.id),
+                    subject=without_side(each.subject) or each.subject,
+                    entities={key: value for key, value in each.entities.items() if key != "hemi"},
+                    source=each.source._replace(path=left, right_hemisphere=right),
+                )
+            )
+    return paired
 
 
 def participant_keys(options: InputOptions, subjects: Iterable[str]) -> set[str]:

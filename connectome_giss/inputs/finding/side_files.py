@@ -9,7 +9,7 @@ from connectome_giss.inputs.finding.file_names import Name
 NEVER_SCANS = frozenset({
     ".json", ".md", ".rst", ".pdf", ".html", ".png", ".jpg", ".svg", ".log", ".py", ".m", ".r",
     ".sh", ".toml", ".yml", ".yaml", ".bib", ".node", ".dlabel.nii", ".dscalar.nii",
-    ".pscalar.nii", ".pconn.nii",
+    ".pscalar.nii", ".pconn.nii", ".label.gii", ".surf.gii", ".shape.gii", ".annot",
 })  # fmt: skip
 
 CONFOUNDS = "confounds"

@@ -1,5 +1,6 @@
 """What every reader gives: a file's numbers as stored, with the labels along each axis."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,9 @@ class Table:
     places: tuple[Sequence[int], Sequence[int]] | None = None
     """The file's own row and column numbers, for messages."""
     notes: tuple[str, ...] = ()
+    least_coverage: float = math.nan
+    steps: tuple[str, ...] = ()
+    """How it was drawn from an image, in words."""
 
     def labels(self, axis: int) -> Labels | None:
         return self.column_labels if axis else self.row_labels

@@ -1,21 +1,31 @@
 """An atlas, from a file or by name through nilearn: its regions and what is known of them."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
-from numpy.typing import NDArray
 
 from connectome_giss.errors import RefusedError, ScanError
 from connectome_giss.inputs.blame import blame
-from connectome_giss.inputs.extensions import DENSE_LABELS, extension_of
+from connectome_giss.inputs.extensions import (
+    DENSE_CIFTI,
+    GIFTI,
+    NIFTI,
+    extension_of,
+    scans_for,
+)
+from connectome_giss.inputs.formats.labelled_table import Table
+from connectome_giss.inputs.images import dense_cifti, gifti, nifti
 from connectome_giss.inputs.images.dense_cifti import read_parcellation
 from connectome_giss.inputs.images.nilearn_cache import fetching
-from connectome_giss.inputs.limits import check_image_size, check_region_count
+from connectome_giss.inputs.images.volume_atlas import read_volume
+from connectome_giss.inputs.limits import check_region_count
 from connectome_giss.inputs.options import InputOptions
-from connectome_giss.inputs.region_labels import Entry, Labels, positions
+from connectome_giss.inputs.region_labels import Entry, Labels
+from connectome_giss.inputs.scan import Source
 
 
 class _Named(NamedTuple):
@@ -50,12 +60,34 @@ _NAMED = {
 }
 
 
-class Volume(NamedTuple):
-    """A NIfTI atlas: labels of shape (x, y, z), or maps of shape (x, y, z, regions)."""
+class _Kind(NamedTuple):
+    read: Callable[[str], Any]
+    extract: Callable[[Source, str, float, int | None], Table]
+    in_words: str
 
-    data: NDArray[Any]
-    affine: NDArray[np.float64]
-    regions: Labels
+
+_KINDS = {
+    NIFTI: _Kind(read_volume, nifti.extract_regions, "a NIfTI atlas"),
+    DENSE_CIFTI: _Kind(read_parcellation, dense_cifti.extract_regions, "a .dlabel.nii"),
+    GIFTI: _Kind(gifti.read_surfaces, gifti.extract_regions, "a .label.gii or .annot"),
+}
+
+
+def extract_regions(source: Source, path: str, options: InputOptions, memory: int | None) -> Table:
+    """The signals of an image under the atlas at `path`."""
+    extension = extension_of(source.path)
+    kind = next(kind for extensions, kind in _KINDS.items() if extension in extensions)
+    if extension not in scans_for(path):
+        raise ScanError(f"a {extension} scan needs {kind.in_words} as --atlas.")
+    table = kind.extract(source, path, options.min_coverage, memory)
+    is_maps = extension in NIFTI and read_volume(path).data.ndim == 4
+    how = "fitted by least squares the maps" if is_maps else "averaged the signal in each region"
+    step = (
+        f"{how} of the atlas {Path(options.atlas or path).name}, over the points that have a signal"
+        f"{' within the brain mask' * bool(source.brain_mask)}, leaving out regions with less than "
+        f"{options.min_coverage:.0%} coverage"
+    )
+    return replace(table, steps=(step,))
 
 
 def locate_atlas(options: InputOptions) -> str:
@@ -69,43 +101,18 @@ def locate_atlas(options: InputOptions) -> str:
 def atlas_regions(path: str) -> Labels:
     """The region axis: a volume's label values, a dlabel's names, or the numbers of the maps."""
     with blame(f"--atlas {path}", RefusedError):
-        is_surface = extension_of(path) == DENSE_LABELS
-        regions = read_parcellation(path).regions if is_surface else read_volume(path).regions
+        regions = _KINDS[scans_for(path)].read(path).regions
         check_region_count(len(regions))
         if len(regions) < 2:
             raise ScanError("it has fewer than two regions. Give an atlas, not a mask.")
     return regions
 
 
-def read_volume(path: str) -> Volume:
-    status = Path(path).stat()
-    return _read_volume(path, status.st_mtime_ns, status.st_size)
-
-
-@lru_cache(maxsize=1)
-def _read_volume(path: str, *version: int) -> Volume:
-    image: Any = nibabel.load(path)
-    if not hasattr(image, "affine") or len(image.shape) not in (3, 4):
-        raise ScanError("an atlas is a 3-D image of labels, a 4-D image of maps or a .dlabel.nii.")
-    check_image_size(image.get_data_dtype().itemsize * int(np.prod(image.shape)))
-    data = np.nan_to_num(np.asarray(image.dataobj), posinf=0, neginf=0)
-    if data.ndim == 4 and data.shape[3] > 1:
-        return Volume(data, image.affine, positions(data.shape[3]))
-    labels = np.rint(data.reshape(data.shape[:3]))
-    if np.abs(labels - data.reshape(labels.shape)).max() > 0.01:
-        raise ScanError(
-            "its labels are not whole numbers. If it was resampled, do that again with "
-            "nearest-neighbour interpolation."
-        )
-    labels = labels.astype(np.int32)
-    return Volume(labels, image.affine, tuple(str(code) for code in np.unique(labels) if code))
-
-
 def atlas_entries(options: InputOptions) -> list[Entry]:
     """Each region's name and network if nilearn has them, and its centre or its map's peak."""
     path = locate_atlas(options)
-    if extension_of(path) == DENSE_LABELS:
-        return [Entry(name=name) for name in read_parcellation(path).regions]
+    if scans_for(path) != NIFTI:
+        return [Entry(name=name) for name in atlas_regions(path)]
     data, affine, regions = read_volume(path)
     if data.ndim == 4:
         peaks = (np.abs(data[..., k]).argmax() for k in range(len(regions)))

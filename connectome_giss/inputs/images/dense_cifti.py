@@ -1,6 +1,7 @@
 """Region signals from a CIFTI dtseries, averaged under a dlabel."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from nibabel import cifti2
 
 from connectome_giss.arrays import Ints
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.extensions import DENSE_LABELS, extension_of
 from connectome_giss.inputs.formats.cifti import check_whole, cifti_tr, open_cifti
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.images.region_signals import image_table
+from connectome_giss.inputs.images.region_signals import Frames, Weights, region_table
 from connectome_giss.inputs.limits import check_memory
 from connectome_giss.inputs.region_labels import Labels
+from connectome_giss.inputs.scan import Source
+
+_FRAMES_AT_ONCE = 32
 
 
 class Parcellation(NamedTuple):
@@ -40,23 +43,20 @@ def read_parcellation(path: str) -> Parcellation:
     return Parcellation(regions, region_of, axis, len(maps))
 
 
-def extract_regions(path: str, atlas_path: str, memory: int | None) -> Table:
-    """Each region's mean over its vertices and voxels, less those with no signal at all."""
-    if extension_of(atlas_path) != DENSE_LABELS:
-        raise ScanError("it is a CIFTI dtseries, which needs a .dlabel.nii as --atlas.")
+def extract_regions(
+    source: Source, atlas_path: str, min_coverage: float, memory: int | None
+) -> Table:
+    path = source.path
     image, time, axis = open_cifti(path, (cifti2.SeriesAxis, cifti2.BrainModelAxis), "dtseries")
     check_memory(2 * check_whole(path, image), "reading it", memory)
     atlas = read_parcellation(atlas_path)
-    region_of = _match_vertices(axis, atlas)
+    weights = Weights.of_labels(_match_vertices(axis, atlas), len(atlas.regions))
     data = np.asarray(image.dataobj)
-    series = np.full((len(data), len(atlas.regions)), np.nan)
-    for region in np.unique(region_of[region_of >= 0]):
-        block = data[:, region_of == region]
-        has_signal = np.nan_to_num(block).any(axis=0)
-        if has_signal.any():
-            series[:, region] = block[:, has_signal].mean(axis=1, dtype=np.float64)
+    blocks = (data[k : k + _FRAMES_AT_ONCE] for k in range(0, len(data), _FRAMES_AT_ONCE))
+    frames = Frames(blocks, lambda at: f"grayordinate {at}", cifti_tr(time))
+    table = region_table(frames, weights, atlas.regions, min_coverage)
     notes = (f"used the first of the atlas's {atlas.maps} maps",) if atlas.maps > 1 else ()
-    return image_table(series, atlas.regions, cifti_tr(time), notes)
+    return replace(table, notes=notes + table.notes)
 
 
 def _match_vertices(axis: Any, atlas: Parcellation) -> Ints:

@@ -1,107 +1,144 @@
-"""Region signals from a 4-D NIfTI image, by nilearn's maskers, some frames at a time."""
+"""Region signals from a 4-D NIfTI image, read in one pass."""
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
-from nilearn.image import resample_img
-from nilearn.maskers import NiftiLabelsMasker, NiftiMapsMasker
+from isal import igzip
+from numpy.typing import NDArray
 
-from connectome_giss.arrays import Bools
+from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.extensions import DENSE_LABELS, extension_of
+from connectome_giss.inputs.blame import blame_companion
 from connectome_giss.inputs.formats.cifti import check_whole
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.images.atlas import Volume, read_volume
-from connectome_giss.inputs.images.region_signals import image_table
+from connectome_giss.inputs.images.region_signals import Frames, Weights, region_table
+from connectome_giss.inputs.images.volume_atlas import Volume, read_volume, version_of
 from connectome_giss.inputs.limits import check_memory
+from connectome_giss.inputs.scan import Source
 
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 2**22, 2**28
-# Ours, the masker's and, for maps, those of the least-squares fit.
-_COPIES_OF_A_CHUNK = 5
+# A block that stays in the processor's cache is summed soonest. Maps want several frames at once.
+_BLOCK_BYTES = 2**19
+_FRAMES_AT_ONCE_FOR_MAPS = 16
+_COPIES_OF_A_BLOCK = 3
+_GRIDS_REMEMBERED = 4
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
-def extract_regions(path: str, atlas_path: str, memory: int | None) -> Table:
-    """A table of time by the atlas's regions, with NaN for those outside the image."""
-    if extension_of(atlas_path) == DENSE_LABELS:
-        raise ScanError("it is a volume, and the atlas is CIFTI. Give a NIfTI atlas.")
-    # An open handle lets a gzipped image be read in one pass.
-    image: Any = nibabel.load(path, keep_file_open=True, mmap=False)
+class _Grid(NamedTuple):
+    shape: tuple[int, ...]
+    affine: tuple[tuple[float, ...], ...]
+
+
+def extract_regions(
+    source: Source, atlas_path: str, min_coverage: float, memory: int | None
+) -> Table:
+    image: Any = nibabel.load(source.path, mmap=False)
     if not hasattr(image, "affine"):
         raise ScanError("it is CIFTI. Name it .dtseries.nii or .ptseries.nii.")
     if len(image.shape) != 4 or image.shape[3] < 2:
         raise ScanError(f"a scan is a 4-D image; got the shape {image.shape}. Leave it out.")
-    size = check_whole(path, image)
-    atlas = read_volume(atlas_path)
-    frames, frame_bytes = image.shape[3], 8 * math.prod(image.shape[:3])
+    check_whole(source.path, image)
+    atlas, voxels = read_volume(atlas_path), math.prod(image.shape[:3])
     maps = len(atlas.regions) if atlas.data.ndim == 4 else 0
-    step = int(np.clip(size // 3, _SMALLEST_CHUNK, _LARGEST_CHUNK)) // frame_bytes
-    # Each chunk repeats the factorisation of the maps, so none is smaller than they are.
-    step = min(frames, max(1, step, maps))
-    needed = _COPIES_OF_A_CHUNK * frame_bytes * (step + maps) + atlas.data.nbytes
-    check_memory(needed, "reading it", memory)
+    step = max(_BLOCK_BYTES // (8 * voxels), _FRAMES_AT_ONCE_FOR_MAPS if maps else 1)
+    step = min(step, image.shape[3])
+    check_memory(8 * voxels * (_COPIES_OF_A_BLOCK * step + 2 * maps), "reading it", memory)
 
-    series = np.full((frames, len(atlas.regions)), np.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        masker, inside, covered = _fit_masker(atlas, image)
-        holes, blank_frames = np.zeros(inside.sum(), dtype=np.int64), []
-        for start in range(0, frames, step):
-            chunk = np.asarray(image.dataobj[..., start : start + step], dtype=np.float64)
-            if not np.isfinite(chunk.sum()):
-                missing = ~np.isfinite(chunk)[inside]
-                holes += missing.sum(axis=1)
-                blank_frames += list(start + np.flatnonzero(missing.all(axis=0)))
-                chunk = np.nan_to_num(chunk, posinf=0, neginf=0)
-            signals = masker.transform(nibabel.Nifti1Image(chunk, image.affine))
-            series[start : start + step, covered] = signals
-    # The masker counts a missing value as zero, which in a single frame would be a spike.
-    for voxel in np.argwhere(inside)[(holes > len(blank_frames)) & (holes < frames)][:1]:
-        raise ScanError(
-            f"voxel {tuple(voxel.tolist())} is missing or infinite in some frames only. "
-            "Fill it in, or mask it in every frame."
-        )
-    series[blank_frames] = np.nan
-    return image_table(series, atlas.regions, _header_tr(image.header))
-
-
-def _fit_masker(atlas: Volume, image: Any) -> tuple[Any, Bools, Bools]:
-    """A masker on the image's grid, the voxels that it uses and the regions that it finds."""
-    is_maps = atlas.data.ndim == 4
-    source = (
-        atlas.data.astype(np.float32) if is_maps and atlas.data.dtype.kind != "f" else atlas.data
+    grid = _Grid(image.shape[:3], tuple(map(tuple, image.affine.tolist())))
+    weights = _atlas_on(grid, atlas_path, version_of(atlas_path))
+    if source.brain_mask:
+        with blame_companion(source.brain_mask, "the brain mask"):
+            weights = weights.among(_mask_on(grid, source.brain_mask, weights))
+    frames = Frames(
+        _blocks(source.path, image, step),
+        lambda at: f"voxel {tuple(map(int, np.unravel_index(at, grid.shape, order='F')))}",
+        _header_tr(image.header),
+        float(image.dataobj.slope),
+        float(image.dataobj.inter),
     )
+    return region_table(frames, weights, atlas.regions, min_coverage)
+
+
+def _blocks(path: str, image: Any, step: int) -> Iterator[NDArray[Any]]:
+    """The stored values of `step` frames at a time, each in the memory of the one before."""
+    block = np.empty((step, math.prod(image.shape[:3])), image.dataobj.dtype)
+    with igzip.open(path) if path.lower().endswith(".gz") else Path(path).open("rb") as file:
+        file.read(image.dataobj.offset)
+        for start in range(0, image.shape[3], step):
+            part = block[: image.shape[3] - start]
+            if file.readinto(part.view(np.uint8).data.cast("B")) < part.nbytes:
+                raise ScanError(f"it is cut short of its shape {image.shape}. Copy it again.")
+            yield part
+        while file.read(_BLOCK_BYTES):  # The checksum is at the very end.
+            pass
+
+
+@lru_cache(maxsize=_GRIDS_REMEMBERED)
+def _atlas_on(grid: _Grid, path: str, version: tuple[int, ...]) -> Weights:
+    atlas = read_volume(path)
+    if atlas.data.ndim == 4:
+        maps = atlas.data if atlas.data.dtype.kind == "f" else atlas.data.astype(np.float32)
+        on_grid = _resampled(maps, atlas.affine, grid, "linear")
+        weights = Weights.of_maps(on_grid.reshape(-1, len(atlas.regions), order="F").T)
+    else:
+        labels = _resampled(atlas.data, atlas.affine, grid, "nearest").ravel(order="F")
+        weights = Weights.of_labels(atlas.region_of(labels), len(atlas.regions))
+    return replace(weights, size=weights.size / np.maximum(_share_in_view(atlas, grid), 1e-12))
+
+
+def _share_in_view(atlas: Volume, grid: _Grid) -> Floats:
+    """How much of each region lies within the image's box."""
+    voxels = np.nonzero(atlas.data.any(axis=3) if atlas.data.ndim == 4 else atlas.data)
+    places = nibabel.affines.apply_affine(
+        np.linalg.inv(grid.affine) @ atlas.affine, np.transpose(voxels)
+    )
+    inside = ((places >= -0.5) & (places <= np.array(grid.shape) - 0.5)).all(axis=1)
+    if atlas.data.ndim == 4:
+        weight = np.abs(atlas.data[voxels], dtype=np.float64)
+        return np.asarray(inside @ weight / np.maximum(weight.sum(axis=0), 1e-300))
+    region = atlas.region_of(atlas.data[voxels])
+    return np.bincount(region, inside) / np.bincount(region)
+
+
+def _mask_on(grid: _Grid, path: str, weights: Weights) -> Bools:
+    """Which of the atlas's points are in the mask."""
+    mask: Any = nibabel.load(path)
+    if len(mask.shape) < 3 or math.prod(mask.shape[3:]) > 1:
+        raise ScanError(f"a mask is a 3-D image; got the shape {mask.shape}. Correct or remove it.")
+    inside = np.asarray(mask.dataobj).reshape(mask.shape[:3]) > 0
+    on_grid = _resampled(inside.astype(np.int8), mask.affine, grid, "nearest")
+    kept = on_grid.ravel(order="F")[weights.points] > 0
+    if kept.size and not kept.any():
+        raise ScanError("it is empty wherever the atlas has a region. Correct or remove it.")
+    return np.asarray(kept)
+
+
+def _resampled(data: NDArray[Any], affine: Floats, grid: _Grid, how: str) -> NDArray[Any]:
+    if data.shape[:3] == grid.shape and np.allclose(affine, grid.affine):
+        return data
+    from nilearn.image import resample_img
+
     try:
-        on_grid = resample_img(
-            nibabel.Nifti1Image(source, atlas.affine),
-            image.affine,
-            image.shape[:3],
-            interpolation="linear" if is_maps else "nearest",
-        )
-        data = np.asarray(on_grid.dataobj)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            image = nibabel.Nifti1Image(data, affine)
+            return np.asarray(resample_img(image, np.array(grid.affine), grid.shape, how).dataobj)
     except ValueError as error:
         # nilearn's way of saying that the two boxes do not meet.
         if type(error).__name__ != "BoundingBoxError":
             raise
-        data = np.zeros_like(source[:1, :1, :1])
-    codes = np.array(atlas.regions, dtype=np.int64)
-    covered = np.asarray(data.any(axis=(0, 1, 2)) if is_maps else np.isin(codes, np.unique(data)))
-    if covered.sum() < 2:
-        raise ScanError(
-            f"the atlas misses the image, which holds {covered.sum()} of its {len(covered)} "
-            "regions. Check that both are in the same space."
-        )
-    fitted = nibabel.Nifti1Image(data[..., covered] if is_maps else data, image.affine)
-    kind = NiftiMapsMasker if is_maps else NiftiLabelsMasker
-    masker = kind(fitted, standardize=None, resampling_target=None, reports=False).fit()
-    return masker, np.asarray(data.any(axis=3) if is_maps else data != 0), covered
+        return np.zeros(grid.shape + data.shape[3:], data.dtype)
 
 
 def _header_tr(header: Any) -> float | None:
-    step, unit = float(header.get_zooms()[3]), header.get_xyzt_units()[1]
+    step, unit = float(str(header.get_zooms()[3])), header.get_xyzt_units()[1]
     if unit in _SECONDS:
         return step * _SECONDS[unit] or None
     # With no unit, 1 is what a library writes when it was told nothing.

@@ -9,8 +9,10 @@ import numpy as np
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.blame import blame
-from connectome_giss.inputs.cleaning.denoising import TooFewFramesError, clean
-from connectome_giss.inputs.extensions import DENSE_CIFTI, NIFTI, extension_of
+from connectome_giss.inputs.cleaning.account import Account, of_joined_runs
+from connectome_giss.inputs.cleaning.denoising import clean
+from connectome_giss.inputs.cleaning.filtering import TooFewFramesError
+from connectome_giss.inputs.extensions import IMAGES, extension_of
 from connectome_giss.inputs.formats.by_extension import read_table
 from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.layout.aligning import aligned_covariance, aligned_series, time_axis_of
@@ -32,12 +34,15 @@ class Loaded:
         A region that the scan lacks is all NaN. Every other value is finite.
     n_samples : int
         The number of frames kept, or the sample size of a covariance.
+    account : Account
+        How it was cleaned, and what that left.
     notes : tuple of str
         What was done or assumed on the way.
     """
 
     values: Floats
     n_samples: int
+    account: Account
     is_covariance: bool = False
     notes: tuple[str, ...] = ()
 
@@ -62,6 +67,7 @@ def load_scan(
     """
     sources = scan.sources or (Source(scan.id),)
     runs: dict[Source, Floats] = {}
+    accounts: dict[Source, Account] = {}
     notes: list[str] = []
     for source in sources:
         with blame(source.path):
@@ -71,21 +77,27 @@ def load_scan(
                 check_fit_size(len(layout.regions), memory_limit)
             _check_atlas_name(source, layout)
             table = _read(scan, source, options, layout, memory_limit)
-            notes += table.notes
+            notes += source.notes + table.notes
             if options.covariances:
                 matrix = aligned_covariance(table, layout, notes)
-                return Loaded(matrix, source.n_samples or options.n_samples or 0, True, (*notes,))
+                n = source.n_samples or options.n_samples or 0
+                return Loaded(matrix, n, Account(n - 1), True, (*notes,))
             time_axis = time_axis_of(table, options, layout, notes)
             try:
                 with _minding_orientation(table, time_axis, layout):
                     series = aligned_series(table, time_axis, layout, notes)
-                    runs[source] = clean(series, source, table.tr, options, notes)
+                    runs[source], accounts[source] = clean(series, table, source, options, notes)
             except TooFewFramesError:
                 if not runs and source is sources[-1]:
                     raise
                 notes.append(f"left out {source.path.rpartition('/')[2]}{RUN_LEFT_OUT}")
-    values = join(runs, scan.subject, notes) if options.join_runs else runs[sources[0]]
-    return Loaded(np.ascontiguousarray(values), len(values), notes=tuple(dict.fromkeys(notes)))
+    if options.join_runs:
+        values, account = join(runs, scan.subject, notes), of_joined_runs([*accounts.values()])
+    else:
+        values, account = runs[sources[0]], accounts[sources[0]]
+    return Loaded(
+        np.ascontiguousarray(values), len(values), account, notes=(*dict.fromkeys(notes),)
+    )
 
 
 def _read(
@@ -93,13 +105,11 @@ def _read(
 ) -> Table:
     if scan.array is not None:
         return array_table(scan, options)
-    extension = extension_of(source.path)
-    if extension not in NIFTI and extension != DENSE_CIFTI:
+    if extension_of(source.path) not in IMAGES:
         return read_table(source, options, memory)
-    from connectome_giss.inputs.images import atlas, dense_cifti, nifti
+    from connectome_giss.inputs.images.atlas import extract_regions, locate_atlas
 
-    extract = dense_cifti.extract_regions if extension == DENSE_CIFTI else nifti.extract_regions
-    return extract(source.path, layout.atlas_file or atlas.locate_atlas(options), memory)
+    return extract_regions(source, layout.atlas_file or locate_atlas(options), options, memory)
 
 
 @contextmanager

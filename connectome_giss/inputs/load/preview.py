@@ -63,6 +63,9 @@ def _scan_lines(scan: Scan) -> Iterator[str]:
         details = {
             "confounds": source.confounds,
             "outliers": source.outliers,
+            "brain mask": source.brain_mask,
+            "right hemisphere": source.right_hemisphere,
+            "note": "; ".join(source.notes),
             "TR": f"{source.tr:g} s" if source.tr else source.sidecar,
             "will fail": source.problem,
         }

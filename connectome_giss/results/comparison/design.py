@@ -13,12 +13,14 @@ from connectome_giss.arrays import Floats
 from connectome_giss.errors import RefusedError
 from connectome_giss.results.selection import Choice, done_scans, is_site, people_of
 from connectome_giss.store import StoreReader
+from connectome_giss.store.layout import ADDED_COLUMNS, REAL
 from connectome_giss.wording import counted
 
 # So few whole numbers are more likely codes, as for a diagnosis, than a quantity.
 FEW_VALUES = 5
 SMALLEST_GROUP = 2
 SCAN_COLUMNS = ["session", "run", "n_timepoints", "n_missing", "lam", "ridge", "density"]
+SCAN_COLUMNS += [name for name, kind in ADDED_COLUMNS.items() if kind is REAL]
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,11 @@ def _column(store: StoreReader, scans: pd.DataFrame, name: str) -> pd.Series:
         column = store.phenotypes.loc[scans.index, name]
     elif name in SCAN_COLUMNS:
         column = scans[name]
+        if name in ADDED_COLUMNS and (older := int((scans["release"] == "").sum())):
+            raise RefusedError(
+                f"Release 1.0.0 computed {counted(older, 'scan')}, and did not record {name}. Run "
+                "the cohort again with --redo."
+            )
     else:
         known = [*store.phenotypes.columns, *SCAN_COLUMNS]
         lower = {other.lower(): other for other in known}

@@ -18,6 +18,7 @@ from connectome_giss.store import StoreReader
 MEASURES = {
     "precision": ("precision", "Sparse estimate of the inverse covariance of the regions."),
     "partial_correlation": ("partialCorrelation", "Partial correlations from the precision."),
+    "edge_q": ("edgeQ", "The least false discovery rate at which each pair is an edge."),
 }
 NODE_FILE = "regions.tsv"
 
@@ -29,6 +30,8 @@ def write_bids(store: StoreReader, scans: pd.DataFrame, out: Path, overwrite: bo
             stem = folder / paths[scan]
             stem.parent.mkdir(parents=True, exist_ok=True)
             for measure, (label, _) in MEASURES.items():
+                if measure == "edge_q" and not row["release"]:
+                    continue
                 file = Path(f"{stem}_meas-{label}_relmat.tsv")
                 file.write_text(_matrix_text(matrix_reader(store, measure)(scan), names), "utf-8")
                 _write_json(_sidecar(store, measure, scan, row), file.with_suffix(".json"))
@@ -45,7 +48,8 @@ def _matrix_text(matrix: Floats, names: list[str]) -> str:
     cells = np.empty(matrix.shape, object)
     cells[:] = "0"
     cells[np.isnan(matrix)] = "n/a"
-    nonzero = np.abs(matrix) > 0
+    cells[matrix == 1] = "1.0"
+    nonzero = (np.abs(matrix) > 0) & (matrix != 1)
     cells[nonzero] = list(map(repr, matrix[nonzero].tolist()))
     rows = ("\t".join([name, *row]) for name, row in zip(names, cells.tolist(), strict=True))
     return "\n".join(["\t".join(["region", *names]), *rows, ""])
@@ -60,7 +64,7 @@ def _sidecar(store: StoreReader, measure: str, scan: str, row: dict[str, Any]) -
         "Weighted": True,
         "Directed": False,
         "ValidDiagonal": measure == "precision",
-        "NonNegative": False,
+        "NonNegative": measure == "edge_q",
         "StorageFormat": "Full",
         "NodeFiles": [f"bids::{NODE_FILE}"],
         "Software": "connectome_giss",

@@ -11,12 +11,13 @@ from pyarrow import csv, parquet
 from connectome_giss.results.destination import new_file
 from connectome_giss.results.text import SEPARATORS, spreadsheet_text, table_suffix
 from connectome_giss.store import StoreReader
+from connectome_giss.store.reader import edge_q_or_nan
 
 BATCH_ROWS = 250_000
 SCAN_COLUMNS = ("scan", "subject", "session", "run")
 SCHEMA = pa.schema(
     [(name, pa.string()) for name in (*SCAN_COLUMNS, "region_i", "region_j", "name_i", "name_j")]
-    + [("precision", pa.float64()), ("partial_correlation", pa.float64())]
+    + [(name, pa.float64()) for name in ("precision", "partial_correlation", "q")]
 )
 
 
@@ -50,12 +51,16 @@ def _batches(
     waiting, n_rows = [], 0
     for position, scan in enumerate(scans):
         i, j = np.nonzero(np.triu(store.adjacency(scan)))
-        weights = store.precision(scan)[i, j], store.partial_correlation(scan)[i, j]
-        waiting.append((np.full(len(i), position), i, j, *weights))
+        matrices = (
+            store.precision(scan),
+            store.partial_correlation(scan),
+            edge_q_or_nan(store, scan),
+        )
+        waiting.append((np.full(len(i), position), i, j, *(each[i, j] for each in matrices)))
         n_rows += len(i)
         if n_rows >= BATCH_ROWS or position == len(scans) - 1:
-            row, i, j, precision, partial = map(np.concatenate, zip(*waiting, strict=True))
+            row, i, j, *values = map(np.concatenate, zip(*waiting, strict=True))
             ends = [labels.take(i), labels.take(j), names.take(i), names.take(j)]
-            columns = [*(column.take(row) for column in identity), *ends, precision, partial]
+            columns = [*(column.take(row) for column in identity), *ends, *values]
             yield pa.table(columns, schema=SCHEMA)
             waiting, n_rows = [], 0

@@ -12,6 +12,7 @@ from connectome_giss.results.destination import new_file, new_folder
 from connectome_giss.results.export.naming import plain_stems, write_index
 from connectome_giss.results.text import xml_text
 from connectome_giss.store import StoreReader
+from connectome_giss.store.reader import edge_q_or_nan
 
 # SciPy writes a MAT-file from memory, and copies each variable on the way.
 LARGEST_STACK_BYTES = 300_000_000
@@ -76,16 +77,16 @@ def _save_mat(store: StoreReader, scans: str | Sequence[str], path: Path) -> Non
     from scipy.io import savemat
 
     ids, p = [scans] if isinstance(scans, str) else scans, len(store.regions)
-    precision, weights = (np.empty((p, p, len(ids)), order="F") for _ in range(2))
+    precision, weights, q = (np.empty((p, p, len(ids)), order="F") for _ in range(3))
     present = np.empty((p, len(ids)), bool)
     for k, scan in enumerate(ids):
-        precision[..., k] = store.precision(scan)
+        precision[..., k], q[..., k] = store.precision(scan), edge_q_or_nan(store, scan)
         present[:, k] = ~np.isnan(precision[..., k].diagonal())
         # The toolbox takes neither NaN nor self-connections.
         weights[..., k] = np.nan_to_num(store.partial_correlation(scan))
         np.fill_diagonal(weights[..., k], 0)
     if isinstance(scans, str):
-        precision, weights = precision[..., 0], weights[..., 0]
+        precision, weights, q = precision[..., 0], weights[..., 0], q[..., 0]
     variables = {
         "W": weights,
         "precision": precision,
@@ -96,6 +97,7 @@ def _save_mat(store: StoreReader, scans: str | Sequence[str], path: Path) -> Non
             for name in ("label", "name", "network")
         },
         "coordinates": store.regions[["x", "y", "z"]].to_numpy(),
+        "edge_q": q,
     }
     with path.open("wb") as file:
         savemat(file, variables, do_compression=True, oned_as="column")

@@ -1,14 +1,16 @@
 """A methods paragraph from the settings that a store was really made with."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from connectome_giss.results.comparison import Comparison
+from connectome_giss.results.report.preparation import describe_cleaning
 from connectome_giss.results.selection import people_of
+from connectome_giss.results.text import spread_of
 from connectome_giss.store import StoreReader
+from connectome_giss.store.layout import CONFIDENT
 from connectome_giss.wording import counted
 
 # How the estimator's named settings choose a value. Keep these in step with it.
@@ -25,7 +27,8 @@ RIDGE_RULES = {
 }
 SHRINKAGE_RULE = "a quadratic penalty on edges whose plain correlation could be chance"
 SOLVERS = {
-    "giss": "the greedy inverse scale space method, GISS (Lv and Zhang, 2019)",
+    "giss": "the greedy inverse scale space method, GISS (Möller and Zhang, 2016), as applied to "
+    "precision matrices by Lv and Zhang, 2019",
     "htp": "hard thresholding pursuit (Foucart, 2011)",
     "admm": "ADMM on the equality-constrained l1 problem (as in Lv and Zhang, 2019)",
     "admm-clime": "ADMM on the CLIME problem (Cai et al., 2011)",
@@ -33,6 +36,12 @@ SOLVERS = {
     "aiss": "the adaptive inverse scale space method (Burger et al., 2013)",
 }
 REFERENCES = {
+    "Bartlett, 1946": "Bartlett MS (1946). On the theoretical specification and sampling "
+    "properties of autocorrelated time-series. Supplement to the Journal of the Royal Statistical "
+    "Society 8, 27-41.",
+    "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
+    "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
+    "Statistical Society B 57, 289-300.",
     "Burger et al., 2013": "Burger M, Möller M, Benning M, Osher S (2013). An adaptive inverse "
     "scale space method for compressed sensing. Mathematics of Computation 82.",
     "Cai et al., 2011": "Cai T, Liu W, Luo X (2011). A constrained l1 minimization approach to "
@@ -43,6 +52,8 @@ REFERENCES = {
     "sensing. SIAM Journal on Numerical Analysis 49, 2543-2563.",
     "Lv and Zhang, 2019": "Lv D, Zhang X (2019). A greedy algorithm for sparse precision matrix "
     "approximation. arXiv:1907.00723.",
+    "Möller and Zhang, 2016": "Möller M, Zhang X (2016). Fast sparse reconstruction: greedy "
+    "inverse scale space flows. Mathematics of Computation 85, 179-208.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
     "Permutation inference for the general linear model. NeuroImage 92, 381-397.",
 }
@@ -58,7 +69,11 @@ def describe_methods(
     store: StoreReader, scans: pd.DataFrame, comparison: Comparison | None
 ) -> Methods:
     settings = store.settings["estimator"]
-    sentences = [*_data(store, scans), *_estimation(settings, scans), _provenance(settings)]
+    if settings.get("fdr"):
+        sentences = [*_data(store, scans), *_edge_tests(scans), *_by_tests(settings, scans)]
+    else:
+        estimation = [*_estimation(settings, scans), _provenance(settings), *_edge_tests(scans)]
+        sentences = [*_data(store, scans), *estimation]
     paragraphs = [" ".join(sentences), *([_statistics(comparison)] if comparison else [])]
     cited = [full for short, full in REFERENCES.items() if short in " ".join(paragraphs)]
     return Methods(paragraphs, cited)
@@ -71,11 +86,9 @@ def _data(store: StoreReader, scans: pd.DataFrame) -> list[str]:
     sentences = [
         f"Sparse precision matrices of {len(store.regions):,} regions were estimated for "
         f"{counted(len(scans), 'scan')} of {people} (frames per scan: "
-        f"{_used(scans['n_timepoints'], '.0f')}) with connectome_giss {versions}."
+        f"{spread_of(scans['n_timepoints'], '.0f')}) with connectome_giss {versions}."
     ]
-    if options := store.settings.get("inputs"):
-        given = ", ".join(f"{name} = {setting_text(value)}" for name, value in options.items())
-        sentences.append(f"Inputs were read with {given}.")
+    sentences += describe_cleaning(scans, store.settings.get("inputs") or {})
     if incomplete := int((scans["n_missing"] > 0).sum()):
         sentences.append(
             f"In {counted(incomplete, 'scan')}, regions without signal (at most "
@@ -85,12 +98,7 @@ def _data(store: StoreReader, scans: pd.DataFrame) -> list[str]:
 
 
 def _estimation(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
-    ridge, lam, is_giss = settings["ridge"], settings["lam"], settings["method"] == "giss"
-    scaled = "scaled to unit variance" if settings["standardize"] else "not scaled"
-    if isinstance(ridge, str):
-        added = f"a ridge ({_used(scans['ridge'])}), {RIDGE_RULES[ridge]},"
-    else:
-        added = f"a ridge of {ridge:g}" if ridge else "no ridge"
+    lam, is_giss = settings["lam"], settings["method"] == "giss"
     if settings["density"] is not None:
         level = f"set for each scan to give a density of {settings['density'] * 100:g}%"
     else:
@@ -99,9 +107,9 @@ def _estimation(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
     if is_giss and settings["whiten"]:
         flow += ", applied to the whitened system S^(1/2) b = S^(-1/2) e in place of S b = e"
     sentences = [
-        f"The regions were {scaled}, and {added} was added to the diagonal of the covariance S.",
+        _ridge(settings, scans),
         f"Each column of its inverse was estimated by {SOLVERS[settings['method']]}{flow}.",
-        f"The tolerance lambda on a column's largest residual was {level} ({_used(scans['lam'])}).",
+        f"The tolerance lambda on a column's largest residual was {level} ({spread_of(scans['lam'])}).",
         "Of each pair of mirrored entries, the smaller in magnitude was kept (Cai et al., 2011).",
     ]
     if unmet := int((scans["unmet_columns"] > 0).sum()):
@@ -110,14 +118,45 @@ def _estimation(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
         sentences.append(
             f"Entries below a threshold of {settings['threshold']:g} were set to zero."
         )
-    if settings["refit"]:
-        shrinkage = settings["shrinkage"]
-        penalty = f", with {SHRINKAGE_RULE} (shrinkage = {shrinkage:g})" if shrinkage else ""
-        sentences.append(
-            "The values on the resulting graph were refitted by Gaussian maximum likelihood "
-            f"(covariance selection; Dempster, 1972){penalty}."
-        )
-    return [*sentences, f"The graphs had {_density(scans)}."]
+    return [*sentences, *_values(settings, scans)]
+
+
+def _by_tests(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
+    graph = f"Each scan's graph was the pairs with a q-value of at most {settings['fdr']:g}."
+    return [graph, _ridge(settings, scans), *_values(settings, scans)]
+
+
+def _ridge(settings: dict[str, Any], scans: pd.DataFrame) -> str:
+    ridge = settings["ridge"]
+    scaled = "scaled to unit variance" if settings["standardize"] else "not scaled"
+    if isinstance(ridge, str):
+        added = f"a ridge ({spread_of(scans['ridge'])}), {RIDGE_RULES[ridge]},"
+    else:
+        added = f"a ridge of {ridge:g}" if ridge else "no ridge"
+    return f"The regions were {scaled}, and {added} was added to the diagonal of the covariance S."
+
+
+def _values(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
+    shrinkage = settings["shrinkage"]
+    penalty = f", with {SHRINKAGE_RULE} (shrinkage = {shrinkage:g})" if shrinkage else ""
+    refit = (
+        "The values on the resulting graph were refitted by Gaussian maximum likelihood "
+        f"(covariance selection; Dempster, 1972){penalty}."
+    )
+    return [*[refit] * settings["refit"], f"The graphs had {_density(scans)}."]
+
+
+def _edge_tests(scans: pd.DataFrame) -> list[str]:
+    if (held := scans["n_confident_edges"].dropna()).empty:
+        return []
+    return [
+        "Each pair of regions was tested by its partial correlation given either region's "
+        "neighbours, which were chosen by forward selection, on an effective number of frames that "
+        "allows for autocorrelation (Bartlett, 1946) and for cleaning.",
+        "False discovery rates came from the procedure of Benjamini and Hochberg, 1995, weighted "
+        "by sign.",
+        f"Edges per scan that held at {CONFIDENT}: {spread_of(held, '.0f')}.",
+    ]
 
 
 def _provenance(settings: dict[str, Any]) -> str:
@@ -161,12 +200,3 @@ def _statistics(comparison: Comparison) -> str:
 def _density(scans: pd.DataFrame) -> str:
     low, median, high = scans["density"].agg(["min", "median", "max"])
     return f"a median density of {median:.1%} (range {low:.1%} to {high:.1%})"
-
-
-def setting_text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-
-def _used(values: pd.Series, form: str = ".3g") -> str:
-    low, median, high = (format(value, form) for value in values.agg(["min", "median", "max"]))
-    return low if low == high else f"median {median}, range {low} to {high}"

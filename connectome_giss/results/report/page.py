@@ -13,14 +13,33 @@ from connectome_giss.results.comparison import ALPHA, Comparison
 from connectome_giss.results.destination import check_file, new_file
 from connectome_giss.results.report import figures
 from connectome_giss.results.report.cohort import Cohort, summarise
-from connectome_giss.results.report.methods import describe_methods, setting_text
+from connectome_giss.results.report.methods import describe_methods
 from connectome_giss.results.report.quality import density_biases, flag_scans
 from connectome_giss.results.selection import people_of, region_pairs, square
+from connectome_giss.results.text import setting_text
 from connectome_giss.store import StoreReader
+from connectome_giss.store.layout import CONFIDENT
+from connectome_giss.store.overview import typical_edges
 from connectome_giss.wording import counted
 
 SIGNATURE = '<meta name="generator" content="connectome_giss report">'
 CONSENSUS = 0.5
+OFTEN_HOLDS = 0.25  # One scan finds only some of its true edges, so half would be too strict.
+# Each with its heading, and how report.js writes it. A column with no value is left out.
+SCAN_COLUMNS = {
+    "n_timepoints": ("Frames", "whole"),
+    "n_missing": ("Missing regions", "whole"),
+    "lam": ("lam", "digits"),
+    "density": ("Density", "percent"),
+    "max_residual": ("Residual", "digits"),
+    "likeness": ("Likeness", "hundredths"),
+    "n_confident_edges": ("Edges that hold", "whole"),
+    "degrees_of_freedom": ("Degrees of freedom", "whole"),
+    "n_censored": ("Censored", "whole"),
+    "mean_fd": ("Mean FD, mm", "hundredths"),
+    "least_coverage": ("Least coverage", "percent"),
+    "tr": ("TR, s", "digits"),
+}
 MOST_BRAIN_EDGES = 300
 TOP_ROWS = 12
 MOST_COMPARISON_ROWS = 200
@@ -68,7 +87,9 @@ def _template() -> jinja2.Template:
     )
     environment.filters |= {"counted": counted, "setting": setting_text}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
-    return environment.get_template("report.html", globals={"signature": SIGNATURE})
+    return environment.get_template(
+        "report.html", globals={"signature": SIGNATURE, "fdr": CONFIDENT}
+    )
 
 
 def _run_content(store: StoreReader, scans: pd.DataFrame, done: pd.DataFrame) -> dict[str, Any]:
@@ -97,18 +118,20 @@ def _scan_content(store: StoreReader, done: pd.DataFrame, cohort: Cohort) -> dic
     flags = flag_scans(done, cohort)
     flagged = np.array([bool(reasons) for reasons in flags])
     lacking = ("Lacks " + done["missing_regions"] + ". ").where(done["n_missing"] > 0, "")
-    # In the order of the table's columns.
+    figures_of = done.assign(likeness=cohort.likeness)
+    shown = {name: each for name, each in SCAN_COLUMNS.items() if figures_of[name].notna().any()}
     columns = [
         done.index.tolist(),
-        done["n_timepoints"].tolist(),
-        done["n_missing"].tolist(),
-        *(_rounded(done[name].to_numpy()) for name in ("lam", "density", "max_residual")),
-        _rounded(cohort.likeness),
+        *(_rounded(figures_of[name].to_numpy()) for name in shown),
         ["; ".join(reasons) for reasons in flags],
         [_clipped(text.strip(), len(store.scans)) for text in lacking + done["notes"]],
     ]
+    tested = done[done["n_confident_edges"].notna()]
     return {
+        "scan_columns": list(shown.values()),
         "scan_rows": list(zip(*columns, strict=True)),
+        "typical_edges": typical_edges(tested, len(store.regions)) if len(tested) else None,
+        "n_without_q": len(done) - len(tested),
         "n_flagged": int(flagged.sum()),
         "median_density": done["density"].median(),
         "biases": density_biases(done, store.phenotypes),
@@ -125,7 +148,7 @@ def _cohort_content(store: StoreReader, cohort: Cohort) -> dict[str, Any]:
     recurring = square(consensus.astype(float), len(regions)).sum(axis=0).astype(int)
     hubs = regions.assign(recurring=recurring, degree=cohort.degree)[cohort.degree > 0]
     drawn = _strongest(cohort.mean, consensus, MOST_BRAIN_EDGES)
-    return {
+    return _confident_content(store, cohort, pairs) | {
         "has_networks": bool((regions["network"] != "").any()),
         "mean_figure": figures.matrix_figure(
             cohort.mean, regions, "Mean partial correlation", signed=True
@@ -138,6 +161,24 @@ def _cohort_content(store: StoreReader, cohort: Cohort) -> dict[str, Any]:
         "n_drawn": int(drawn.sum()),
         "strongest": strongest.sort_values("mean", key=abs, ascending=False).to_dict("records"),
         "hubs": hubs.nlargest(TOP_ROWS, ["recurring", "degree"]).to_dict("records"),
+    }
+
+
+def _confident_content(store: StoreReader, cohort: Cohort, pairs: pd.DataFrame) -> dict[str, Any]:
+    if np.isnan(cohort.holds).all():
+        return {"confident": None}
+    often = cohort.holds >= OFTEN_HOLDS
+    label = f"Scans in which the pair holds at {CONFIDENT}"
+    most = pairs.assign(holds=cohort.holds)[cohort.holds > 0].nlargest(TOP_ROWS, "holds")
+    drawn = _strongest(cohort.holds, often, MOST_BRAIN_EDGES)
+    return {
+        "confident": {
+            "n_often": int(often.sum()),
+            "n_drawn": int(drawn.sum()),
+            "matrix": figures.matrix_figure(cohort.holds, store.regions, label, signed=False),
+            "brain": figures.brain_figure(cohort.mean, drawn, store.regions),
+            "rows": most.to_dict("records"),
+        }
     }
 
 
@@ -164,7 +205,10 @@ def _strongest(values: Floats, among: Bools, count: int) -> Bools:
 
 
 def _rounded(values: Floats) -> list[float | None]:
-    return [float(f"{value:.4g}") if np.isfinite(value) else None for value in values]
+    return [
+        float(f"{value:.{4 if value < 1000 else 9}g}") if np.isfinite(value) else None
+        for value in values
+    ]
 
 
 def _clipped(text: str, n_scans: int) -> str:

@@ -71,9 +71,8 @@ def test_side_files_are_counted_and_never_taken_for_series(tmp_path):
     ]
     touch(tmp_path, *(run + ending for ending in endings))
     found = find(tmp_path)
-    assert [file_names(scan) for scan in found.scans] == [
-        ["sub-01_task-rest_seg-A_stat-mean_timeseries.tsv", "sub-01_task-rest_outliers.tsv"]
-    ]
+    used = ("seg-A_stat-mean_timeseries.tsv", "outliers.tsv", "desc-confounds_timeseries.tsv")
+    assert [file_names(scan) for scan in found.scans] == [[f"sub-01_task-rest_{x}" for x in used]]
     assert sum(found.passed_over.values()) == 16
     assert "confounds: 1" in refusal(tmp_path / f"{run}desc-confounds_timeseries.tsv")
 

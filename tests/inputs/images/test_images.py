@@ -103,10 +103,13 @@ def test_an_fmriprep_image_is_cleaned_with_its_own_confounds(tmp_path, atlas):
     expected = signal.clean(
         means(data), confounds=confounds, sample_mask=kept, detrend=False, standardize=None
     )
-    cohort = Cohort(tmp_path / "out", atlas=atlas)
-    assert [file_names(scan) for scan in cohort.found.scans] == [[image.name, table.name]]
+    cohort, mask = (
+        Cohort(tmp_path / "out", atlas=atlas),
+        f"{run.name}_space-MNI_desc-brain_mask.nii.gz",
+    )
+    assert [file_names(scan) for scan in cohort.found.scans] == [[image.name, table.name, mask]]
     assert_allclose(cohort.load().values, expected)
-    assert_allclose(read(tmp_path / "out", atlas=atlas, confounds="none"), means(data))
+    assert_allclose(read(tmp_path / "out", atlas=atlas, confounds="none"), means(data)[kept])
 
 
 def test_a_dtseries_is_matched_by_vertex_and_voxel(tmp_path, rng):
@@ -156,7 +159,7 @@ def test_a_real_image_gives_nilearns_signals_for_the_labels_it_covers(shared_dat
         shared_data / "formats/nifti/functional.nii",
         shared_data / "atlases/aal_mask_pad.nii.gz",
     )
-    values = read(image.parent, atlas=atlas)
+    values = read(image.parent, atlas=atlas, min_coverage=0)
     expected = NiftiLabelsMasker(atlas, standardize=None).fit_transform(image)
     assert values.shape == (20, 116)
     assert_allclose(values[:, np.isfinite(values[0])], expected, rtol=1e-6)

@@ -14,11 +14,15 @@ function enlargeFiguresOnClick() {
 
 // Only one page of rows is ever in the document, so that a large cohort stays quick.
 function showScans(table, rows) {
-  const PAGE = 20, SCAN = 0, FLAGS = 7, NOTES = 8;
-  const digits = (x) => x.toPrecision(3);
-  const percent = (x) => `${(100 * x).toFixed(1)}%`;
-  const formats = [String, String, String, digits, percent, digits, (x) => x.toFixed(2)];
+  const PAGE = 20, SCAN = 0, FLAGS = rows[0].length - 2, NOTES = FLAGS + 1;
+  const FORMATS = {
+    whole: (x) => x.toFixed(0),
+    hundredths: (x) => x.toFixed(2),
+    digits: (x) => x.toPrecision(3),
+    percent: (x) => `${(100 * x).toFixed(1)}%`,
+  };
   const headings = [...table.tHead.rows[0].cells];
+  const formats = headings.slice(0, FLAGS).map((heading) => FORMATS[heading.dataset.format] ?? String);
   const collator = new Intl.Collator("en", { numeric: true });
   let first = 0;
 

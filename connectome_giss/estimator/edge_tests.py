@@ -1,0 +1,132 @@
+"""The test of every pair of regions, and the false discovery rate at which each is an edge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from connectome_giss.arrays import Floats, Ints
+from connectome_giss.estimator.sample import Sample
+from connectome_giss.estimator.settings import LARGEST_Q
+from connectome_giss.estimator.timeline import SHORTEST_WHITENED, Timeline
+from connectome_giss.solvers.neighbours import Problem, padded_rows, score_columns
+
+ADMISSION_LEVEL = 0.08
+MOST_NEIGHBOURS = 200
+PILOT_COLUMNS = 32
+# Too many frames admit false neighbours, which hide about two thirds of the excess from the pilot.
+PILOT_TARGET, PILOT_POWER = 1.04, 3
+LEAST_SIGN_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The pairs i < j with a q-value up to LARGEST_Q."""
+
+    i: Ints
+    j: Ints
+    q: Floats
+
+    def matrix(self, p: int) -> Floats:
+        q = np.ones((p, p))
+        q[self.i, self.j] = q[self.j, self.i] = self.q
+        return q
+
+
+@dataclass(frozen=True)
+class EdgeTests:
+    """One round: each block of columns is scored, and the pairs are then judged together."""
+
+    problem: Problem
+
+    @classmethod
+    def plan(cls, sample: Sample) -> "EdgeTests":
+        if sample.series is None:
+            lags = np.zeros((0, sample.p))
+            return cls(_calibrated(sample.correlation(), lags, 0.0, float(sample.n)))
+        series = sample.series / np.sqrt(sample.covariance.diagonal())
+        plain = Timeline.of(series, sample.times)
+        if sample.n < SHORTEST_WHITENED:
+            return cls(_of_timeline(plain, sample))
+        best = _of_timeline(plain.whitened(), sample)
+        # Whitening can also blow up a few jumps or spikes. The pilot then finds fewer frames.
+        if best.most < sample.n_free:
+            best = max(best, _of_timeline(plain, sample), key=lambda problem: problem.most)
+        return cls(best)
+
+    def solve(self, columns: Ints, earlier: None) -> Floats:
+        return score_columns(self.problem, columns)[0]
+
+    def conclude(self, sample: Sample, parts: Sequence[Floats]) -> Evidence:
+        scores = parts[0] if len(parts) == 1 else np.vstack(parts)
+        return _judged(scores)
+
+
+def _of_timeline(timeline: Timeline, sample: Sample) -> Problem:
+    lags, inflation = timeline.lags()
+    usual = lags.mean(axis=1)
+    most = min(sample.share_left / max(usual @ usual, 1e-300), sample.degrees_of_freedom) + 1
+    lags = lags * np.sqrt(1 / (usual @ usual + 1e-300) / most)
+    return _calibrated(timeline.correlation(), lags, inflation, most)
+
+
+def _calibrated(correlation: Floats, lags: Floats, inflation: float, most: float) -> Problem:
+    """Take fewer frames if a pilot's scores of unconnected pairs spread more than they should.
+
+    That shows what autocorrelations cannot, such as regressors removed before the series came here.
+    """
+    p = len(correlation)
+    problem = Problem(padded_rows(correlation), padded_rows(lags), inflation, most, _cuts(p, most))
+    # Chosen by strength, so that the order of the regions does not matter.
+    by_strength = np.argsort(np.einsum("ij,ij->i", correlation, correlation))
+    pilot = by_strength[np.arange(min(p, PILOT_COLUMNS)) * p // min(p, PILOT_COLUMNS)]
+    fits = np.sort(score_columns(problem, pilot)[1])
+    # With few regions the pilot is noisy, and is given the benefit of the doubt.
+    share = (float(fits[len(fits) // 2]) * (1 + (6 / p) ** 2) / PILOT_TARGET) ** PILOT_POWER
+    if share >= 1:
+        return problem
+    most *= share
+    return problem._replace(lags=problem.lags / np.sqrt(share), most=most, cuts=_cuts(p, most))
+
+
+def _cuts(p: int, frames: float) -> Floats:
+    return _all_cuts(p)[: int(frames / 2)]
+
+
+@lru_cache(maxsize=8)
+def _all_cuts(p: int) -> Floats:
+    """The k-th neighbour must pass a two-sided test at k / p times the admission level."""
+    k = np.arange(1, min(p - 1, MOST_NEIGHBOURS) + 1)
+    return np.asarray(ndtri(ADMISSION_LEVEL * k / p / 2) ** 2)
+
+
+def _judged(scores: Floats) -> Evidence:
+    """Benjamini and Hochberg's procedure on each pair's mean z, weighted by its sign."""
+    p = len(scores)
+    pairs = p * (p - 1) // 2
+    twice = (scores + scores.T).ravel()
+    places = np.flatnonzero(np.abs(twice) > 2 * _least_z(twice, pairs))
+    i, j = np.divmod(places, p)
+    i, j, z = i[i < j], j[i < j], twice[places[i < j]] / 2
+
+    clear = -ndtri(0.5 / p)
+    positive, negative = (float(np.count_nonzero(each > clear)) + p / 16 for each in (z, -z))
+    share = np.clip(positive / (positive + negative), LEAST_SIGN_SHARE, 1 - LEAST_SIGN_SHARE)
+    p_values = ndtr(-np.abs(z)) / np.where(z > 0, share, 1 - share)
+
+    order = np.argsort(p_values)
+    rates = p_values[order] * pairs / np.arange(1, len(order) + 1)
+    q = np.minimum.accumulate(rates[::-1])[::-1]
+    kept = order[q <= LARGEST_Q]
+    return Evidence(i[kept], j[kept], q[: len(kept)])
+
+
+def _least_z(twice: Floats, pairs: int) -> float:
+    """A z below which no pair can reach LARGEST_Q, whatever the weight of its sign."""
+    size, z = np.abs(twice), 0.0
+    for _ in range(4):
+        above = int(np.count_nonzero(size > 2 * z)) / 2
+        z = -float(ndtri(LARGEST_Q * max(above, 1) / pairs))
+    return z
