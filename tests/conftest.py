@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from tests.support import SHARED_DATA, users_cluster
+from tests.support import SHARED_DATA, first_release, users_cluster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -36,3 +36,8 @@ def client():
     """A user's own cluster, of two worker processes."""
     with users_cluster() as client:
         yield client
+
+
+@pytest.fixture(scope="session")
+def release_1(tmp_path_factory):
+    return first_release(tmp_path_factory.mktemp("release"))

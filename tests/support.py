@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zarr
 
 from connectome_giss import simulate
@@ -83,3 +84,14 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
     return result
+
+
+def first_release(folder):
+    """A function that runs the command line of release 1.0.0, taken from the history."""
+    archive = subprocess.run(
+        ["git", "archive", "d8c0f95", "connectome_giss"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip("release 1.0.0 is not in this copy's history")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return lambda *arguments: run_command(*arguments, cwd=folder)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -19,6 +20,7 @@ PILOT_COLUMNS = 32
 # Too many frames admit false neighbours, which hide about two thirds of the excess from the pilot.
 PILOT_TARGET, PILOT_POWER = 1.04, 3
 LEAST_SIGN_SHARE = 0.05
+_BINS_A_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class EdgeTests:
         if sample.series is None:
             lags = np.zeros((0, sample.p))
             return cls(_calibrated(sample.correlation(), lags, 0.0, float(sample.n)))
-        series = sample.series / np.sqrt(sample.covariance.diagonal())
+        series, variance = sample.series, sample.covariance.diagonal()
+        if np.abs(variance - 1).max() > 1e-9:
+            series = series / np.sqrt(variance)
         plain = Timeline.of(series, sample.times)
         if sample.n < SHORTEST_WHITENED:
             return cls(_of_timeline(plain, sample))
@@ -106,27 +110,43 @@ def _judged(scores: Floats) -> Evidence:
     """Benjamini and Hochberg's procedure on each pair's mean z, weighted by its sign."""
     p = len(scores)
     pairs = p * (p - 1) // 2
-    twice = (scores + scores.T).ravel()
-    places = np.flatnonzero(np.abs(twice) > 2 * _least_z(twice, pairs))
-    i, j = np.divmod(places, p)
-    i, j, z = i[i < j], j[i < j], twice[places[i < j]] / 2
-
-    clear = -ndtri(0.5 / p)
-    positive, negative = (float(np.count_nonzero(each > clear)) + p / 16 for each in (z, -z))
+    z = scores + scores.T
+    z /= 2
+    tails = _Tails.of(z)
+    negative, positive = (count / 2 + p / 16 for count in tails.beyond(0.5 / p, 0.5 / p))
     share = np.clip(positive / (positive + negative), LEAST_SIGN_SHARE, 1 - LEAST_SIGN_SHARE)
-    p_values = ndtr(-np.abs(z)) / np.where(z > 0, share, 1 - share)
+
+    # Few pairs can come under LARGEST_Q, and only those need a p-value. Find a bound on theirs.
+    bounds = LARGEST_Q * 0.8 ** np.arange(int(np.log(pairs) / -np.log(0.8)) + 2)
+    counts = np.add(*tails.beyond(bounds * (1 - share), bounds * share)) / 2
+    bound = bounds[np.argmax(0.8 * bounds <= LARGEST_Q * np.maximum(counts, 1) / pairs)]
+    near = np.flatnonzero((z < ndtri(bound * (1 - share))) | (z > -ndtri(bound * share)))
+    near = near[near // p < near % p]
+    chosen = z.ravel()[near]
+    p_values = ndtr(-np.abs(chosen)) / np.where(chosen > 0, share, 1 - share)
 
     order = np.argsort(p_values)
     rates = p_values[order] * pairs / np.arange(1, len(order) + 1)
     q = np.minimum.accumulate(rates[::-1])[::-1]
-    kept = order[q <= LARGEST_Q]
-    return Evidence(i[kept], j[kept], q[: len(kept)])
+    kept = near[order[q <= LARGEST_Q]]
+    return Evidence(kept // p, kept % p, q[: len(kept)])
 
 
-def _least_z(twice: Floats, pairs: int) -> float:
-    """A z below which no pair can reach LARGEST_Q, whatever the weight of its sign."""
-    size, z = np.abs(twice), 0.0
-    for _ in range(4):
-        above = int(np.count_nonzero(size > 2 * z)) / 2
-        z = -float(ndtri(LARGEST_Q * max(above, 1) / pairs))
-    return z
+@dataclass(frozen=True)
+class _Tails:
+    """A histogram of z, which is quicker than sorting. A count may take in one bin too many."""
+
+    up_to: Ints
+
+    @classmethod
+    def of(cls, z: Floats) -> "_Tails":
+        return cls(np.cumsum(np.bincount(cls._bin(z).ravel(), minlength=2 * _BINS_A_SIDE + 1)))
+
+    def beyond(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """How many z lie in the lower and in the upper tail of these probabilities."""
+        low, high = self._bin(ndtri(lower)), self._bin(-ndtri(upper))
+        return self.up_to[low], self.up_to[-1] - self.up_to[high - 1]
+
+    @staticmethod
+    def _bin(z: Any) -> Any:
+        return np.clip(z * (_BINS_A_SIDE / 8) + _BINS_A_SIDE, 0, 2 * _BINS_A_SIDE).astype(np.intp)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
 
 from connectome_giss.arrays import Bools, Floats, Ints
 
@@ -22,26 +24,28 @@ SHORTEST_WHITENED = 24
 class Timeline:
     values: Floats  # (time, regions), with zeros where there is no frame.
     present: Bools
+    power: Floats | None = None  # Each region's periodogram, where that is already at hand.
 
     @classmethod
     def of(cls, series: Floats, times: Ints | None) -> "Timeline":
         """From a standardised series, with each frame's place in time."""
-        if times is None or times[-1] - times[0] < len(times):
-            return cls(series, np.ones(len(series), dtype=bool)).calmed()
-        # A long gap says no more than a shorter one.
-        places = np.cumsum(np.minimum(np.diff(times, prepend=times[0]), 32))
-        values, present = (
-            np.zeros((places[-1] + 1, series.shape[1])),
-            np.zeros(places[-1] + 1, bool),
-        )
+        places = np.arange(len(series))
+        if times is not None:  # A long gap says no more than a shorter one.
+            places = np.cumsum(np.minimum(np.diff(times, prepend=times[0]), 32))
+        n = int(places[-1]) + 1
+        # Padding would blur a short series' spectrum, and saves little time on it.
+        n = n if n <= 2 * MOST_LAGS else next_fast_len(n, real=True)
+        if n == len(series):
+            return cls(series, np.ones(n, dtype=bool)).calmed()
+        values, present = np.zeros((n, series.shape[1])), np.zeros(n, dtype=bool)
         values[places], present[places] = series, True
         return cls(values, present).calmed()
 
     def calmed(self) -> "Timeline":
         """Keep a few loud frames, such as those of a head movement, from deciding for all."""
         p = self.values.shape[1]
-        mean = self.values.mean(axis=1)
-        variance = np.einsum("ij,ij->i", self.values, self.values) / p - mean**2
+        mean = self.values @ np.full(p, 1 / p)
+        variance = np.vecdot(self.values, self.values) / p - mean**2
         usual = [_middle(each[self.present]) + 1e-12 for each in (variance, mean**2)]
         # The mean of a frame is one number, and so varies far more by chance than its variance.
         loudness = np.maximum(
@@ -51,26 +55,33 @@ class Timeline:
         present = self.present & (loudness < DROPPED)
         if loudness.max() <= 1 or 4 * present.sum() < 3 * self.present.sum():
             return self
-        values = self.values * (present / np.maximum(loudness, 1))[:, None]
-        values -= present[:, None] * (values.sum(axis=0) / present.sum())
+        values, loud = self.values.copy(), np.flatnonzero(loudness > 1)
+        values[loud] *= (present[loud] / loudness[loud])[:, None]
+        if present[loud].all():
+            return Timeline(values, present, self.power)
+        values -= values.sum(axis=0) / present.sum()
+        values[~present] = 0
         return Timeline(values, present)
 
     def whitened(self) -> "Timeline":
         """Even out the regions' mean spectrum, so that the frames say more that is new."""
         n = len(self.values)
         spectrum = np.fft.rfft(self._bridged(), axis=0)
-        power = np.mean(spectrum.real**2 + spectrum.imag**2, axis=1)[1:]
-        window = np.ones(max(3, n // 100) | 1)
-        power = np.convolve(power, window, "same") / np.convolve(power * 0 + 1, window, "same")
-        gain = np.append(0, (power + FLOOR * (power @ power) / power.sum()) ** -0.5)
-        values = np.fft.irfft(spectrum * gain[:, None], n, axis=0)
+        power = _squared(spectrum)
+        mean, window = power[1:].sum(axis=1), np.ones(max(3, n // 100) | 1)
+        mean = np.convolve(mean, window, "same") / np.convolve(np.ones(len(mean)), window, "same")
+        gain = np.append(0, 1 / (mean + FLOOR * (mean @ mean) / mean.sum()))
+        # Each region gets unit variance, so that none decides which frames are loud.
+        spectrum *= np.sqrt(np.outer(gain, n * n / 2 / (gain @ power + 1e-300)))
+        values = np.fft.irfft(spectrum, n, axis=0)
         values[~self.present] = 0
-        values /= np.sqrt(np.einsum("ij,ij->j", values, values) / n + 1e-300)
-        return Timeline(values, self.present).calmed()
+        few_gaps = self.present.mean() > 0.98
+        return Timeline(values, self.present, power * gain[:, None] if few_gaps else None).calmed()
 
     def correlation(self) -> Floats:
-        unit = self.values / np.sqrt(np.einsum("ij,ij->j", self.values, self.values) + 1e-300)
-        return unit.T @ unit
+        products = self.values.T @ self.values
+        scale = (products.diagonal() + 1e-300) ** -0.5
+        return products * np.outer(scale, scale)
 
     def lags(self) -> tuple[Floats, float]:
         """Autocorrelations, so weighted that two regions' give Bartlett's variance as a product.
@@ -78,11 +89,13 @@ class Timeline:
         Returns them, of shape (lags, regions), and the share of all lags that they are.
         """
         n = len(self.values)
-        spectrum = np.fft.rfft(np.column_stack([self.present, self.values]), axis=0)
-        sums = _cosines(n) @ (spectrum.real**2 + spectrum.imag**2)
-        pairs, lag = np.maximum(sums[:, 0], self.present.sum() / 4), np.arange(len(sums))
-        both_ways = np.where((lag == 0) | (2 * lag == n), 1, 2)
-        weighted = sums[:, 1:] / (sums[0, 1:] + 1e-300) * np.sqrt(both_ways / pairs)[:, None]
+        power = _squared(np.fft.rfft(self.values, axis=0)) if self.power is None else self.power
+        sums, count = _cosines(n) @ power, np.count_nonzero(self.present)
+        pairs = np.full(len(sums), float(n))  # Of frames that are both there, at each lag.
+        if count < n:
+            pairs = np.maximum(_cosines(n) @ _squared(np.fft.rfft(self.present)), count / 4)
+        both_ways = np.where(2 * np.arange(len(sums)) % n, 2, 1)
+        weighted = sums * np.outer(np.sqrt(both_ways / pairs), 1 / (sums[0] + 1e-300))
         return weighted, both_ways.sum() / n
 
     def _bridged(self) -> Floats:
@@ -95,6 +108,10 @@ class Timeline:
         values = self.values.copy()
         values[gaps] = (1 - share) * values[before] + share * values[after]
         return values
+
+
+def _squared(spectrum: NDArray[np.complex128]) -> Floats:
+    return spectrum.real**2 + spectrum.imag**2
 
 
 def _middle(values: Floats) -> float:

@@ -2,7 +2,7 @@
 
 import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,14 @@ def best_seconds(work: Callable[[], object], budget: float = 1.0) -> float:
     while sum(times) < budget:
         times.append(seconds_for(work))
     return min(times)
+
+
+def best_in_turn(works: Sequence[Callable[[], object]], budget: float) -> list[float]:
+    """The quickest run of each, taking turns so that a busy moment slows all alike."""
+    rounds = [[seconds_for(work) for work in works]]
+    while np.sum(rounds) < budget:
+        rounds.append([seconds_for(work) for work in works])
+    return list(np.min(rounds, axis=0))
 
 
 def density_of(precision: Floats) -> float:

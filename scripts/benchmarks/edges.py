@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.covariance import GraphicalLassoCV
 
 from benchmarks import planted as sim
-from benchmarks.common import best_seconds, real_scans
+from benchmarks.common import best_in_turn, real_scans
 from connectome_giss import GISS, simulate
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.estimator.edge_tests import EdgeTests
@@ -220,9 +220,12 @@ def _cost_table(data: Path, scans: dict[str, list[Floats]]) -> str:
     rows = []
     for name, series in problems.items():
         sample = Sample.of_series(series, standardize=True)
-        tests = best_seconds(lambda s=sample: carry_out(EdgeTests.plan(s), s).matrix(s.p))
-        whole = best_seconds(lambda x=series: GISS().fit(x))
-        by_fdr = best_seconds(lambda x=series: GISS(fdr=0.05).fit(x))
+        works = [
+            lambda s=sample: carry_out(EdgeTests.plan(s), s).matrix(s.p),
+            lambda x=series: GISS().fit(x),
+            lambda x=series: GISS(fdr=0.05).fit(x),
+        ]
+        tests, whole, by_fdr = best_in_turn(works, 3 if sample.p < 1000 else 15)
         added = f"{tests / (whole - tests):.0%}"
         rows.append([name, three_figures(1000 * whole), added, three_figures(whole / by_fdr)])
     return table(

@@ -11,7 +11,7 @@ from isal import igzip
 from nilearn.maskers import NiftiLabelsMasker, NiftiMapsMasker
 from scipy.spatial import KDTree
 
-from benchmarks.common import best_seconds
+from benchmarks.common import best_in_turn, best_seconds
 from benchmarks.processes import run_arguments, watch
 from connectome_giss.estimator.fitting import fit
 from connectome_giss.estimator.sample import Sample
@@ -42,13 +42,14 @@ def run(data: Path, quick: bool) -> Section:
         [name, *(column[name] for column in columns.values())]
         for name in next(iter(columns.values()))
     ]
-    memory = f"At 2 mm a worker peaks at {peaks[0]:.0f} MB, and at {peaks[1]:.0f} MB with ten times the frames."
+    memory = "At 2 mm a worker peaks at {:.0f} MB, and at {:.0f} MB with ten times the frames."
+    memory = memory.format(*peaks)
     return Section(f"{table(['Simulated float32 image', *columns], rows)}\n\n{memory}")
 
 
 def _times(image: Path, labels: Path, maps: Path) -> dict[str, str]:
-    inflating = best_seconds(lambda: _inflate(image), 3)
-    ours = [best_seconds(_whole_cost(image, atlas), 4) for atlas in (labels, maps)]
+    works = [lambda: _inflate(image), _whole_cost(image, labels), _whole_cost(image, maps)]
+    inflating, *ours = best_in_turn(works, 15)
     maskers = [
         kind(atlas, standardize=None, reports=False).fit()
         for kind, atlas in ((NiftiLabelsMasker, labels), (NiftiMapsMasker, maps))

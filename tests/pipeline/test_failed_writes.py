@@ -14,6 +14,7 @@ import pytest
 from connectome_giss import GISS, open_store
 from connectome_giss.store import disk, read_header, withdraw
 from tests.support import (
+    ROOT,
     assert_same_contents,
     run_command,
     simulated_series,
@@ -146,3 +147,24 @@ def test_a_really_full_disk_stops_the_run_and_fails_no_scan(run, scans, out, sma
     run(store=store)
     run()
     assert_same_contents(store, out)
+
+
+def test_an_upgrade_that_was_cut_short_leaves_a_whole_store(run, tmp_path, out):
+    before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
+    shutil.unpack_archive(ROOT / "tests/store/format-1.zip", before)
+    scans, kept = {"sub-01": simulated_series(1)}, open_store(before).precision("sub-02")
+    run(scans, shutil.copytree(before, clean), redo=True)
+    versions = set()
+    for number in itertools.count():
+        shutil.copytree(before, out)
+        with writes_failing_from(number) as failures:
+            run(scans, redo=True)
+        if not failures:
+            break
+        versions.add(open_store(out).format_version)
+        np.testing.assert_array_equal(open_store(out).precision("sub-02"), kept)
+        with writes_failing_from(np.inf):
+            run(scans, redo=True)
+        assert_same_contents(out, clean)
+        shutil.rmtree(out)
+    assert versions == {1, 2}

@@ -226,3 +226,40 @@ def test_a_joined_scan_keeps_its_id_when_another_task_arrives(run, out, tmp_path
     assert run(tmp_path / "in", join_runs=True).skipped == 2
     assert run(tmp_path / "in", join_runs=True, filter="task=nback").skipped == 1
     assert open_store(out).scans["scan"].tolist() == ["sub-01", "sub-01_task-nback"]
+
+
+@pytest.mark.parametrize("block_size", [None, 5])
+def test_q_values_and_correlations_are_stored_for_any_split(run, out, block_size):
+    series = simulated_series(1, n=200)
+    series[:, 3] = 0
+    summary = run({"a": series}, estimator=GISS(fdr=0.1), block_size=block_size)
+    with pytest.warns(UserWarning, match="left out"), np.errstate(invalid="ignore"):
+        fitted, correlation = GISS(fdr=0.1).fit(series), np.corrcoef(series.T)
+    store = open_store(out)
+    np.testing.assert_array_equal(store.edge_q("a"), fitted.edge_q_)
+    np.testing.assert_array_equal(store.adjacency("a"), fitted.edge_q_ <= 0.1)
+    assert_allclose(store.correlation("a"), correlation, atol=1e-7)
+    held = (store.edges("a")["q"] <= 0.05).sum()
+    assert store.scans["n_confident_edges"][0] == held > 5
+    assert f"of which {held} hold" in summary.notes[-1]
+
+
+def test_correlations_can_be_left_out_and_had_later(run, out):
+    run(correlation=False)
+    with pytest.raises(RefusedError, match="--no-correlation"):
+        open_store(out).correlation("sub-01_timeseries")
+    assert open_store(out).verify().ok
+    assert run(redo=True).updated == 4
+    assert run(redo=True).skipped == 4
+    (out / "correlation" / "c.1.0.0").unlink()
+    assert list(open_store(out).verify().damaged) == ["sub-02_timeseries"]
+
+
+def test_regressors_do_not_turn_noise_into_edges_under_ebic(run, out, tmp_path, rng):
+    write_scan(tmp_path / "in", 1, rng.normal(size=(60, 30)))
+    np.savetxt(tmp_path / "in" / "sub-01_motion.txt", rng.normal(size=(60, 42)))
+    summary = run(tmp_path / "in", estimator=GISS(lam="ebic"), confounds="*motion.txt")
+    scan = open_store(out).scans.iloc[0]
+    assert (scan.degrees_of_freedom, scan.n_confident_edges) == (17, 0)
+    assert scan.density * 435 < 4
+    assert any("few degrees of freedom" in note for note in summary.notes)

@@ -15,6 +15,7 @@ from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.region_labels import Labels
+from connectome_giss.wording import counted
 
 _SPARSE_BELOW = 0.1
 
@@ -37,7 +38,7 @@ class Weights:
         """`region_of` has each point's region, or -1."""
         from scipy.sparse import csr_array
 
-        points = np.flatnonzero(region_of >= 0)
+        points = np.argsort(region_of, kind="stable")[np.count_nonzero(region_of < 0) :]
         entries = np.ones(len(points)), (region_of[points], np.arange(len(points)))
         matrix = csr_array(entries, shape=(count, len(points)))
         return cls(points, matrix, matrix.sum(axis=1))
@@ -53,6 +54,16 @@ class Weights:
             matrix = csr_array(matrix)
         matrix = matrix.astype(np.float64)
         return cls(points, matrix, abs(matrix).sum(axis=1), overlapping=True)
+
+    def sums(self, values: NDArray[Any]) -> Floats:
+        """From shape (frames, points) to (frames, regions)."""
+        if self.overlapping:
+            return np.asarray(self.matrix @ values.T).T
+        # A label's points lie together, and adding them up is twice as quick as the product.
+        starts, sums = self.matrix.indptr, np.zeros((len(values), len(self.size)))
+        filled = starts[:-1] < starts[1:]
+        sums[:, filled] = np.add.reduceat(values, starts[:-1][filled], axis=1, dtype=np.float64)
+        return sums
 
     def among(self, kept: Bools) -> Self:
         if kept.all():
@@ -91,7 +102,7 @@ def region_table(frames: Frames, weights: Weights, regions: Labels, min_coverage
     else:
         series = sums / np.maximum(alive.matrix.sum(axis=1), 1)
     series[:, ~covered] = np.nan
-    partly = np.count_nonzero((share > 0) & ~covered)
+    partly = int(np.count_nonzero((share > 0) & ~covered))
     return Table(
         series,
         None,
@@ -100,7 +111,9 @@ def region_table(frames: Frames, weights: Weights, regions: Labels, min_coverage
         "it is an image",
         is_image=True,
         tr=frames.tr,
-        notes=(f"{partly} regions have a coverage under {min_coverage:g}",) if partly else (),
+        notes=(f"{counted(partly, 'region')} with a coverage under {min_coverage:g}",)
+        if partly
+        else (),
         least_coverage=float(min(share[covered].min(), 1.0)),
     )
 
@@ -112,7 +125,7 @@ def _sum_points(frames: Frames, weights: Weights) -> tuple[Floats, Floats, Bools
     unchanged = np.arange(count)
     sums = []
     for block in frames.blocks if count else ():
-        values = block.take(weights.points, axis=1).astype(np.float64)
+        values = block.take(weights.points, axis=1)
         filled = np.array([not _is_blank(frame) for frame in values])
         values = values if filled.all() else values[filled]
         sums.append(np.full((len(block), len(weights.size)), np.nan))
@@ -120,8 +133,9 @@ def _sum_points(frames: Frames, weights: Weights) -> tuple[Floats, Floats, Bools
             continue
         if absent is None:
             absent = ~np.isfinite(values[0])
-            first = np.where(absent, 0.0, values[0])
-        if absent.any() or not np.isfinite(values.sum()):
+            first = np.where(absent, 0, values[0]).astype(np.float64)
+        summed = None if absent.any() else weights.sums(values)
+        if summed is None or not np.isfinite(summed).all():
             # Counted as zero, a value that is missing in one frame would be a spike.
             for point in np.flatnonzero((np.isfinite(values) == absent).any(axis=0))[:1]:
                 raise ScanError(
@@ -129,14 +143,15 @@ def _sum_points(frames: Frames, weights: Weights) -> tuple[Floats, Floats, Bools
                     "some frames only. Fill it in, or mask it in every frame."
                 )
             values[:, absent] = 0.0
+            summed = weights.sums(values)
         unchanged = unchanged[(values[:, unchanged] == first[unchanged]).all(axis=0)]
-        sums[-1][filled] = (weights.matrix @ values.T).T
+        sums[-1][filled] = summed
     live = np.ones(count, dtype=bool)
     live[unchanged] = False
     return np.vstack(sums or [np.empty((0, len(weights.size)))]), first, live
 
 
-def _is_blank(frame: Floats) -> bool:
+def _is_blank(frame: NDArray[Any]) -> bool:
     """Whether no two of a frame's points differ. A few of them mostly settle that."""
     some = frame[:: len(frame) // 16 + 1]
     return not any(np.fmax.reduce(part) > np.fmin.reduce(part) for part in (some, frame))

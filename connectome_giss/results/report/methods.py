@@ -109,7 +109,8 @@ def _estimation(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
     sentences = [
         _ridge(settings, scans),
         f"Each column of its inverse was estimated by {SOLVERS[settings['method']]}{flow}.",
-        f"The tolerance lambda on a column's largest residual was {level} ({spread_of(scans['lam'])}).",
+        f"The tolerance lambda on a column's largest residual was {level} "
+        f"({spread_of(scans['lam'])}).",
         "Of each pair of mirrored entries, the smaller in magnitude was kept (Cai et al., 2011).",
     ]
     if unmet := int((scans["unmet_columns"] > 0).sum()):

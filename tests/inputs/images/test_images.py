@@ -14,34 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from connectome_giss import simulate
 from connectome_giss.inputs import describe_regions
 from tests.inputs.helpers import Cohort, file_names, read, refusal, write
+from tests.inputs.images.volumes import LABELS, means, save, voxels
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-LABELS = np.repeat([0, 10, 20, 35, 40, 50], 2)[:, None, None] * np.ones((12, 8, 8), np.int16)
-
-
-def save(path, data, size=1.0, shift=0.0, tr=None):
-    affine = np.diag([size, size, size, 1.0])
-    affine[0, 3] = shift
-    image = nibabel.Nifti1Image(data, affine, dtype=data.dtype)
-    if tr:
-        image.header.set_zooms((size, size, size, 1000 * tr))
-        image.header.set_xyzt_units("mm", "msec")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    image.to_filename(path)
-    return path
-
-
-def voxels(seed=0, shape=(12, 8, 8, 40)):
-    return np.random.default_rng(seed).normal(100, 5, shape)
-
-
-def means(data):
-    return np.column_stack([data[code == LABELS].mean(axis=0) for code in (10, 20, 35, 40, 50)])
-
-
-@pytest.fixture
-def atlas(tmp_path):
-    return save(tmp_path / "parcels.nii.gz", LABELS.astype(np.int16))
 
 
 def test_labels_on_another_grid_give_nilearns_signals(tmp_path, atlas):
@@ -180,8 +155,53 @@ def test_a_whole_brain_image_gives_its_planted_graph_in_little_memory(shared_dat
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
 
-    assert peak < 3 * data.nbytes
+    assert peak < data.nbytes / 4
     assert_allclose((values - 5000) / 200, planted, atol=0.2)
     upper = np.triu_indices(116, 1)
     strength = -np.linalg.inv(np.corrcoef(values.T) + 0.5 * np.eye(116))[upper]
     assert graph[upper][np.argsort(-strength)[:115]].mean() > 0.7
+
+
+@pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
+@pytest.mark.parametrize("dtype", ["u1", "<i2", ">i2", ">i4", "<f4", ">f4", ">f8"])
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_any_type_order_and_scaling_gives_nilearns_signals(tmp_path, atlas, rng, kind, dtype, name):
+    header = kind.header_class(endianness=dtype[0] if dtype[0] in "<>" else "<")
+    header.set_data_dtype(dtype)
+    kind(voxels(), np.eye(4), header).to_filename(image := tmp_path / name)
+    assert nibabel.load(image).get_data_dtype() == dtype
+    assert (nibabel.load(image).dataobj.slope != 1) == ("f" not in dtype)
+    maps = save(
+        tmp_path / "maps.nii", rng.random((12, 8, 8, 30)) * (rng.random((12, 8, 8, 30)) < 0.05)
+    )
+    for regions, masker in ((atlas, NiftiLabelsMasker), (maps, NiftiMapsMasker)):
+        expected = masker(regions, standardize=None).fit_transform(image)
+        assert_allclose(read(image, atlas=regions), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("place", [-6, -2000])
+def test_a_corrupt_image_fails_its_scan(tmp_path, atlas, place):
+    image = save(tmp_path / "a.nii.gz", voxels())
+    content = bytearray(image.read_bytes())
+    content[place] ^= 0x10
+    image.write_bytes(content)
+    assert "copy it again" in refusal(image, atlas=atlas).lower()
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "fits"),
+    [
+        ("T1w", "tpl-MNI152NLin2009cAsym", False),
+        ("anat", "Schaefer_FSLMNI152", False),
+        ("MNI152NLin6Asym", "space-MNI152NLin2009cAsym", False),
+        ("MNI152NLin6Asym", "Schaefer_FSLMNI152", True),
+        ("T1w", "space-T1w", True),
+        ("T1w", "mine", True),
+    ],
+)
+def test_an_atlas_of_another_space_is_refused_unless_insisted_on(tmp_path, ours, theirs, fits):
+    atlas = save(tmp_path / f"{theirs}_dseg.nii", LABELS.astype(np.int16))
+    image = save(tmp_path / f"sub-1_space-{ours}_bold.nii", voxels())
+    if not fits:
+        assert "--ignore-space" in refusal(image, atlas=atlas)
+    assert_allclose(read(image, atlas=atlas, ignore_space=not fits), means(voxels()))
