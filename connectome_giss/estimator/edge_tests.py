@@ -1,5 +1,6 @@
 """The test of every pair of regions, and the false discovery rate at which each is an edge."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,11 +15,12 @@ from connectome_giss.estimator.settings import LARGEST_Q
 from connectome_giss.estimator.timeline import SHORTEST_WHITENED, Timeline
 from connectome_giss.solvers.neighbours import Problem, padded_rows, score_columns
 
-ADMISSION_LEVEL = 0.08
+ADMISSION_LEVEL = 0.1
 MOST_NEIGHBOURS = 200
+RIVALRY_PER_ERROR, LEAST_RIVALRY = 2.7, 0.4
 PILOT_COLUMNS = 32
 # Too many frames admit false neighbours, which hide about two thirds of the excess from the pilot.
-PILOT_TARGET, PILOT_POWER = 1.04, 3
+PILOT_TARGET, PILOT_POWER = 1.03, 3
 LEAST_SIGN_SHARE = 0.05
 _BINS_A_SIDE = 512
 
@@ -82,7 +84,7 @@ def _calibrated(correlation: Floats, lags: Floats, inflation: float, most: float
     That shows what autocorrelations cannot, such as regressors removed before the series came here.
     """
     p = len(correlation)
-    problem = Problem(padded_rows(correlation), padded_rows(lags), inflation, most, _cuts(p, most))
+    problem = Problem(padded_rows(correlation), padded_rows(lags), inflation, *_limits(p, most))
     # Chosen by strength, so that the order of the regions does not matter.
     by_strength = np.argsort(np.einsum("ij,ij->i", correlation, correlation))
     pilot = by_strength[np.arange(min(p, PILOT_COLUMNS)) * p // min(p, PILOT_COLUMNS)]
@@ -91,12 +93,15 @@ def _calibrated(correlation: Floats, lags: Floats, inflation: float, most: float
     share = (float(fits[len(fits) // 2]) * (1 + (6 / p) ** 2) / PILOT_TARGET) ** PILOT_POWER
     if share >= 1:
         return problem
-    most *= share
-    return problem._replace(lags=problem.lags / np.sqrt(share), most=most, cuts=_cuts(p, most))
+    return Problem(
+        problem.correlation, problem.lags / np.sqrt(share), inflation, *_limits(p, most * share)
+    )
 
 
-def _cuts(p: int, frames: float) -> Floats:
-    return _all_cuts(p)[: int(frames / 2)]
+def _limits(p: int, frames: float) -> tuple[float, Floats, float]:
+    """A problem's last fields. The noisier the correlations, the likelier is a stand-in."""
+    rivalry = min(max(RIVALRY_PER_ERROR * math.sqrt(math.log(p) / frames), LEAST_RIVALRY), 1.0)
+    return frames, _all_cuts(p)[: int(frames / 2)], rivalry
 
 
 @lru_cache(maxsize=8)

@@ -34,8 +34,6 @@ from connectome_giss.solvers.simd import (
 SPENT = 2.5
 # Keeps a region that is a combination of others from dividing by zero.
 JITTER = 1e-6
-# How much of a rival's evidence is taken off a neighbour's.
-RIVALRY = 0.7
 
 
 class Problem(NamedTuple):
@@ -46,6 +44,7 @@ class Problem(NamedTuple):
     inflation: float
     most: float
     cuts: Floats  # The least z * z that admits a neighbour, by how many there are.
+    rivalry: float  # How much of a rival's evidence is taken off a neighbour's.
 
 
 class _Column(NamedTuple):
@@ -83,11 +82,11 @@ def score_columns(problem: Problem, columns: Ints) -> tuple[Floats, Floats]:
     work = _Column._make([*rows[:5], rows[5:], np.zeros(room), np.zeros(room, np.int64)])
     z, fit = np.empty((len(columns), width)), np.empty(len(columns))
     # Arrays off the network may be read-only, for which Numba would compile anew.
-    correlation, lags, inflation, most, cuts = problem
+    correlation, lags, inflation, most, cuts, rivalry = problem
     correlation, lags, cuts = (
         np.require(each, None, ["C", "W"]) for each in (correlation, lags, cuts)
     )
-    problem = Problem(correlation, lags, float(inflation), float(most), cuts)
+    problem = Problem(correlation, lags, float(inflation), float(most), cuts, float(rivalry))
     _score(problem, np.array(columns, np.int64), work, z, fit)
     return z[:, :p], fit
 
@@ -105,7 +104,7 @@ def _score(problem: Problem, columns: Ints, work: _Column, z: Floats, fit: Float
             k += 1
         fit[slot] = _score_others(work, i, k, z[slot])
         for m in range(k):
-            z[slot, work.members[m]] = _score_neighbour(work, i, k, m, evidence)
+            z[slot, work.members[m]] = _score_neighbour(work, i, k, m, evidence, problem.rivalry)
 
 
 @inner
@@ -202,10 +201,12 @@ def _score_others(work: _Column, i: int, k: int, z: Floats) -> float:
 
 
 @inner
-def _score_neighbour(work: _Column, i: int, k: int, m: int, next_best: float) -> float:
+def _score_neighbour(
+    work: _Column, i: int, k: int, m: int, next_best: float, rivalry: float
+) -> float:
     """Neighbour m's z given the rest, less what a rival could explain in its place."""
     weight, inverse, j = work.slopes[m, i], 1 / work.inverse[m], work.members[m]
     unexplained = work.left[i] / (work.left[i] + weight * weight * inverse)
     own = _evidence(unexplained, work.frames[j] - (k - 1))
     rival = _best(work, i, k - 1, weight, m * len(work.free), inverse)[1]
-    return math.copysign(math.sqrt(max(own - RIVALRY * max(rival - next_best, 0.0), 0.0)), weight)
+    return math.copysign(math.sqrt(max(own - rivalry * max(rival - next_best, 0.0), 0.0)), weight)

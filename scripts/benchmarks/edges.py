@@ -89,8 +89,18 @@ def _where_it_may_not(brain: Floats) -> Iterator[tuple[str, Trial]]:
 
         return trial
 
+    def filtered_apart(precision: Floats) -> Trial:
+        def trial(like: Floats, rng: np.random.Generator) -> tuple[Floats, Bools]:
+            white = simulate.sample_series(precision, len(like), rng)
+            return sim.edge_q(sim.coloured(white, like, rng, own=True)), sim.truth_of(precision)
+
+        return trial
+
+    hubs = simulate.precision_on(simulate.hub_graph(116), weight=-0.5)
+    yield "Brain-like, each region filtered apart after mixing", filtered_apart(brain)
+    yield "Hub, 116, likewise", filtered_apart(hubs)
     yield "Brain-like, global signal regressed out", after_gsr(lambda rng: brain)
-    yield "Modular, 50, likewise", after_gsr(lambda rng: sim.made_precision("modular", 50, rng))
+    yield "Hub, 20, likewise", after_gsr(lambda rng: sim.made_precision("hub", 20, rng))
     yield "Brain-like, a fifth measurement noise", noisy(1)
     yield "The same, ten times as long", noisy(10)
 

@@ -60,11 +60,15 @@ def coloured(white: Floats, like: Floats, rng: np.random.Generator, own: bool = 
 def planted(
     precision: Floats, like: Floats, rng: np.random.Generator, own: bool = True, tails: float = 0
 ) -> Floats:
-    """`tails` is the degrees of freedom of a multivariate t, or 0 for a Gaussian."""
-    white = simulate.sample_series(precision, len(like), rng)
+    """Mix sources, each with a region's spectrum if `own`, so that the precision is the given one.
+
+    `tails` is the degrees of freedom of a multivariate t, or 0 for a Gaussian.
+    """
+    sources = rng.standard_normal((len(like), len(precision)))
     if tails:
-        white /= np.sqrt(rng.chisquare(tails, (len(like), 1)) / tails)
-    return standardised(coloured(white, like, rng, own))
+        sources /= np.sqrt(rng.chisquare(tails, (len(like), 1)) / tails)
+    values, vectors = np.linalg.eigh(precision)
+    return standardised(coloured(sources, like, rng, own) @ (vectors / np.sqrt(values)) @ vectors.T)
 
 
 def with_random_phases(series: Floats, rng: np.random.Generator) -> Floats:

@@ -32,7 +32,7 @@ def plain_scores(series, i, frames, cuts):
     for j in chosen:
         rest = [k for k in chosen if k != j]
         rival = max(z(k, rest) ** 2 for k in others) - z(best, chosen) ** 2
-        left = z(j, rest) ** 2 - neighbours.RIVALRY * max(rival, 0)
+        left = z(j, rest) ** 2 - 0.7 * max(rival, 0)
         scores[j] = np.sign(z(j, rest)) * np.sqrt(max(left, 0))
     return scores
 
@@ -40,7 +40,7 @@ def plain_scores(series, i, frames, cuts):
 def test_the_kernel_agrees_with_least_squares(rng):
     series = simulate.sample_series(sim.made_precision("random", 40, rng), 150, rng)
     correlation, cuts = neighbours.padded_rows(np.corrcoef(series.T)), np.linspace(10, 7, 20)
-    problem = neighbours.Problem(correlation, np.zeros((0, 64)), 0.0, 150.0, cuts)
+    problem = neighbours.Problem(correlation, np.zeros((0, 64)), 0.0, 150.0, cuts, 0.7)
     scores = neighbours.score_columns(problem, np.arange(40))[0]
     assert np.count_nonzero(np.abs(scores) > 4) > 30
     assert_allclose(scores, [plain_scores(series, i, 150, cuts) for i in range(40)], atol=2e-3)
