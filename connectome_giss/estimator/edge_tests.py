@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtr, ndtri
 
 from connectome_giss.arrays import Floats, Ints
@@ -21,6 +22,9 @@ RIVALRY_PER_ERROR, LEAST_RIVALRY = 2.7, 0.4
 PILOT_COLUMNS = 32
 # Too many frames admit false neighbours, which hide about two thirds of the excess from the pilot.
 PILOT_TARGET, PILOT_POWER = 1.03, 3
+LEAST_PILOT_SHARE = 0.7  # Past this the frames are lowered in steps, with a pilot after each.
+NO_VARIANCE = 1e-5
+FRAMES_PER_RANK = 0.85  # The dimensions that are left are not equally strong.
 LEAST_SIGN_SHARE = 0.05
 _BINS_A_SIDE = 512
 
@@ -79,29 +83,36 @@ def _of_timeline(timeline: Timeline, sample: Sample) -> Problem:
 
 
 def _calibrated(correlation: Floats, lags: Floats, inflation: float, most: float) -> Problem:
-    """Take fewer frames if a pilot's scores of unconnected pairs spread more than they should.
+    """Take fewer frames if the rank is low, or a pilot's scores of unconnected pairs spread widely.
 
-    That shows what autocorrelations cannot, such as regressors removed before the series came here.
+    Those show what autocorrelations cannot, such as regressors removed before the series came here.
     """
     p = len(correlation)
+    rank = dpstrf(correlation, tol=NO_VARIANCE)[2]
+    if rank < min(most - 1, 0.8 * p, p - 3):  # More than a few copied regions would explain.
+        fewer = FRAMES_PER_RANK * rank + 1
+        lags, most = lags * np.sqrt(most / fewer), fewer
     problem = Problem(padded_rows(correlation), padded_rows(lags), inflation, *_limits(p, most))
     # Chosen by strength, so that the order of the regions does not matter.
     by_strength = np.argsort(np.einsum("ij,ij->i", correlation, correlation))
     pilot = by_strength[np.arange(min(p, PILOT_COLUMNS)) * p // min(p, PILOT_COLUMNS)]
-    fits = np.sort(score_columns(problem, pilot)[1])
-    # With few regions the pilot is noisy, and is given the benefit of the doubt.
-    share = (float(fits[len(fits) // 2]) * (1 + (6 / p) ** 2) / PILOT_TARGET) ** PILOT_POWER
-    if share >= 1:
-        return problem
-    return Problem(
-        problem.correlation, problem.lags / np.sqrt(share), inflation, *_limits(p, most * share)
-    )
+    while True:
+        fit = float(np.sort(score_columns(problem, pilot)[1])[len(pilot) // 2])
+        # With few regions the pilot is noisy, and is given the benefit of the doubt.
+        share = max((fit * (1 + (6 / p) ** 2) / PILOT_TARGET) ** PILOT_POWER, LEAST_PILOT_SHARE)
+        if share < 1:
+            limits = _limits(p, problem.most * share)
+            problem = Problem(
+                problem.correlation, problem.lags / np.sqrt(share), inflation, *limits
+            )
+        if share > LEAST_PILOT_SHARE:
+            return problem
 
 
 def _limits(p: int, frames: float) -> tuple[float, Floats, float]:
     """A problem's last fields. The noisier the correlations, the likelier is a stand-in."""
     rivalry = min(max(RIVALRY_PER_ERROR * math.sqrt(math.log(p) / frames), LEAST_RIVALRY), 1.0)
-    return frames, _all_cuts(p)[: int(frames / 2)], rivalry
+    return frames, _all_cuts(p)[: int(frames / 3)], rivalry
 
 
 @lru_cache(maxsize=8)

@@ -34,6 +34,8 @@ from connectome_giss.solvers.simd import (
 SPENT = 2.5
 # Keeps a region that is a combination of others from dividing by zero.
 JITTER = 1e-6
+# A column that takes more neighbours than this allows is running away into a perfect fit.
+FRAMES_PER_NEIGHBOUR = 6
 
 
 class Problem(NamedTuple):
@@ -75,6 +77,7 @@ def score_columns(problem: Problem, columns: Ints) -> tuple[Floats, Floats]:
     z : ndarray of shape (len(columns), regions)
     fit : ndarray of shape (len(columns),)
         The frames that the spread of a column's other scores shows, over the frames assumed.
+        It is 0 for a column that ran away.
     """
     p, width = problem.correlation.shape
     room = len(problem.cuts)
@@ -103,6 +106,8 @@ def _score(problem: Problem, columns: Ints, work: _Column, z: Floats, fit: Float
             _admit(problem, i, j, k, work)
             k += 1
         fit[slot] = _score_others(work, i, k, z[slot])
+        if k >= problem.most // FRAMES_PER_NEIGHBOUR > 3:
+            fit[slot] = 0.0
         for m in range(k):
             z[slot, work.members[m]] = _score_neighbour(work, i, k, m, evidence, problem.rivalry)
 

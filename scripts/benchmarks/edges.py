@@ -66,7 +66,8 @@ def _where_it_holds(brain: Floats, fitted: dict[str, Floats]) -> Iterator[tuple[
     )
     for known, told in ((True, ""), (False, ", not told")):
         yield f"Brain-like, scrubbed{told}", on(brain, _scrubbed(known))
-        yield f"Brain-like, 20 regressors{told}", on(brain, _regressed(known))
+        yield f"Brain-like, 20 regressors{told}", on(brain, _regressed(known, 20))
+    yield "Brain-like, 40 regressors, not told", on(brain, _regressed(False, 40))
 
 
 def _where_it_may_not(brain: Floats) -> Iterator[tuple[str, Trial]]:
@@ -117,10 +118,10 @@ def _scrubbed(known: bool) -> Callable:
     return test
 
 
-def _regressed(known: bool) -> Callable:
+def _regressed(known: bool, count: int) -> Callable:
     def test(series: Floats, like: Floats, rng: np.random.Generator) -> Floats:
-        confounds = sim.coloured(rng.normal(size=(len(series), 20)), like, rng)
-        return sim.edge_q(sim.regressed(series, confounds), regressors=20 * known)
+        confounds = sim.coloured(rng.normal(size=(len(series), count)), like, rng)
+        return sim.edge_q(sim.regressed(series, confounds), regressors=count * known)
 
     return test
 
@@ -168,7 +169,8 @@ def _null_table(scans: dict[str, list[Floats]], repeats: int) -> str:
         return np.column_stack([x[:n, rng.integers(x.shape[1])] for x in cohort if len(x) >= n])
 
     def held(cohort: list[Floats]) -> str:
-        return f"{np.median([(sim.edge_q(scan) <= 0.05).sum() / 2 for scan in cohort]):.0f}"
+        counts = [(sim.edge_q(scan) <= 0.05).sum() // 2 for scan in cohort]
+        return f"{np.median(counts):.0f} ({min(counts)} to {max(counts)})"
 
     cohorts = scans.values()
     rows = [
@@ -177,7 +179,7 @@ def _null_table(scans: dict[str, list[Floats]], repeats: int) -> str:
             "Any edge, with each region from another person",
             *(any_edge(strangers, each) if len(each) > 20 else "-" for each in cohorts),
         ],
-        ["Edges in the scans themselves, median", *map(held, cohorts)],
+        ["Edges in the scans themselves: median (range)", *map(held, cohorts)],
     ]
     return table(["Real scans, at 0.05", *scans], rows)
 

@@ -165,7 +165,7 @@ def test_the_demo_recovers_its_graph_and_its_advice_works(tmp_path):
     assert done.returncode == 0, done.stderr
     default, tested = re.findall(r"(\d+)% are false. It has (\d+)%", done.stdout)
     assert int(tested[0]) <= 6 < 50 < int(default[0])
-    assert int(default[1]) > int(tested[1]) > 50
+    assert int(default[1]) > int(tested[1]) > 25
     assert (tmp_path / "giss-demo" / "graphs.png").read_bytes().startswith(b"\x89PNG")
     assert "<html" in (tmp_path / "giss-demo" / "report.html").read_text()
     advice = re.findall(r"^  connectome-giss (.*giss-demo.*)$", done.stdout, re.MULTILINE)

@@ -148,3 +148,14 @@ def test_real_scans_with_random_phases_seldom_show_an_edge(real_scans, rng, coho
     shown = [(sim.edge_q(sim.with_random_phases(series, rng)) <= 0.05).any() for _ in range(200)]
     assert np.mean(shown) <= 0.07
     assert np.count_nonzero(sim.edge_q(series) <= 0.05) > 40
+
+
+@pytest.mark.parametrize("left", [8, 12, 25, 40])
+def test_regressors_that_nobody_declared_do_not_make_edges(rng, left):
+    """As in a quarter of the KKI scans, whose spectra promise 68 values where under 30 are left."""
+    counts = []
+    for _ in range(20):
+        noise = simulate.sample_series(np.eye(116 + 68 - left), 156, rng, (0.03, 0.245))
+        series = sim.regressed(noise[:, :116], noise[:, 116:])
+        counts.append(np.count_nonzero(sim.edge_q(series) <= 0.05) // 2)
+    assert np.mean(counts) < 0.3
