@@ -12,11 +12,15 @@ SIGNATURES = {
     "giss_path": "covariance, lams, rho=1.0, whiten=False",
     "GISS": "lam='auto', density=None, rho=1.0, ridge='auto', whiten=True, refit=True, "
     "standardize=True, threshold=0.0, *, shrinkage=1.0, method='giss', random_state=0, "
-    "fdr=None",
+    "fdr=None, reference=None",
     "run_cohort": "inputs, out, estimator=None, client=None, *, workers=None, block_size=None, "
     "redo=False, correlation=True, **input_options",
     "open_store": "path",
 }
+CHOOSING = "scans where exclude exclude-flagged"
+COMPARING = (
+    "by covariates groups score permutations seed measure reference level threshold blocks within"
+)
 FLAGS = {
     "demo": "out",
     "run": "out config dry-run preset lam density rho ridge threshold whiten refit shrinkage "
@@ -27,11 +31,12 @@ FLAGS = {
     "scheduler-file tls-ca-file tls-cert tls-key slurm slurm-partition slurm-account "
     "slurm-cores slurm-memory slurm-walltime slurm-interface slurm-max-jobs block-size "
     "redo correlation fdr per-session join-tasks scan-axis frames-per-scan min-coverage "
-    "ignore-space keep-mask",
+    "ignore-space keep-mask reference",
     "status": "json scans",
-    "report": "out by covariates groups score permutations seed overwrite",
-    "export": "format out scans overwrite",
-    "compare": "by covariates groups score permutations seed scans out overwrite",
+    "report": f"out overwrite {COMPARING} {CHOOSING}",
+    "export": f"format out overwrite measure reference {CHOOSING}",
+    "compare": f"out overwrite {COMPARING} {CHOOSING}",
+    "reference": f"out density overwrite {CHOOSING}",
     "withdraw": "undo",
 }
 

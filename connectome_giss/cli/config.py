@@ -10,7 +10,10 @@ import click
 from connectome_giss.errors import RefusedError
 
 # A flag for one of these sets aside what the file says of the others.
-ALTERNATIVES = (("lam", "density", "fdr"), ("workers", "scheduler", "scheduler_file", "slurm"))
+ALTERNATIVES = (
+    ("lam", "density", "fdr", "reference"),
+    ("workers", "scheduler", "scheduler_file", "slurm"),
+)
 
 
 def read_config(ctx: click.Context, own: click.Parameter, path: Path | None) -> None:

@@ -37,6 +37,9 @@ _FLAGS = [
         metavar="Q",
         help="Keep only the edges that hold at this false discovery rate, such as 0.05.",
     ),
+    click.option(
+        "--reference", metavar="FILE", help="Fit on a cohort's graph, from the command `reference`."
+    ),
     click.option("--rho", type=float, help="Above 1, admit several regions a step.  [default: 1]"),
     click.option(
         "--ridge",

@@ -1,20 +1,26 @@
 """connectome-giss export"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from connectome_giss.cli.compare import overwrite_option, scans_option, store_argument
+from connectome_giss.cli.result_flags import (
+    choosing_options,
+    measure_options,
+    overwrite_option,
+    store_argument,
+)
 
 
 @click.command()
 @store_argument
 @click.option(
     "--format",
-    "format_",
     required=True,
-    type=click.Choice(["bids", "edges", "graphml", "mat"]),
-    help="A BIDS derivatives folder, one long table, GraphML files or MAT-files.",
+    type=click.Choice(["bids", "edges", "graphml", "mat", "cohort", "graph-measures"]),
+    help="A BIDS derivatives folder, one long table, GraphML files, MAT-files, the mean and "
+    "consensus graph, or tables of graph measures.",
 )
 @click.option(
     "--out",
@@ -22,12 +28,13 @@ from connectome_giss.cli.compare import overwrite_option, scans_option, store_ar
     type=click.Path(path_type=Path),
     help="A folder. For edges, a .tsv, .csv or .parquet file. For mat, also one .mat file.",
 )
-@scans_option
+@measure_options
+@choosing_options
 @overwrite_option
-def export(store: Path, format_: str, out: Path, scans: tuple[str, ...], overwrite: bool) -> None:
+def export(store: Path, out: Path, **options: Any) -> None:
     """Write the finished scans in a format that other tools read."""
     from connectome_giss.results import open_store
 
     opened = open_store(store)
-    written = opened.export(out, format_, scans or None, overwrite=overwrite)
+    written = opened.export(out, **options)
     click.echo(f"Exported {len(written):,} of {len(opened.scans):,} scans to {out}")

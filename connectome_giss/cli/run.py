@@ -74,7 +74,8 @@ def run(
 ) -> None:
     """Fit every scan that is new or changed.
 
-    INPUTS are files, folders, quoted globs, a manifest, or the data set adhd200 or abide.
+    INPUTS are files, folders, quoted globs, a manifest, or the data set adhd200 or abide. Or
+    another store, whose scans are then fitted again from their correlations.
     """
     began = time.monotonic()
     from connectome_giss.estimator.settings import PRESETS, Settings

@@ -12,6 +12,7 @@ import numpy as np
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.estimator.rounds import AtChoice, Choice
 from connectome_giss.estimator.sample import Sample
+from connectome_giss.remarks import NEAREST_DENSITY
 from connectome_giss.solvers.columns import Levels
 from connectome_giss.solvers.flow import Trace, run_flow
 from connectome_giss.solvers.system import System
@@ -29,6 +30,7 @@ class ToDensity:
     system: System
     rho: float
     lam: float = FIRST_LAM
+    at_most: bool = False  # Take the nearest count that is not above the target.
 
     def solve(self, columns: Ints, earlier: Trace | None) -> Trace:
         lams = np.array([self.lam])
@@ -43,17 +45,17 @@ class ToDensity:
             # The number of edges grows roughly as 1 / lam ** 2.
             step = np.clip(np.sqrt(len(levels) / wanted) * 0.95, 0.7, 0.95)
             return replace(self, lam=float(self.lam * step))
-        lam, found = _nearest_count(levels, wanted, self.lam)
+        lam, found = _nearest_count(levels, wanted, self.lam, self.at_most)
         notes: tuple[str, ...] = ()
         if abs(found - wanted) > max(NOTABLE_MISS * wanted, 1):
-            notes = (f"the nearest density to {self.density:g} is {found / pairs:.3g}",)
+            notes = (f"{NEAREST_DENSITY} {self.density:g} is {found / pairs:.3g}",)
         return AtChoice(Choice(lam, self.ridge, notes=notes), self.system, self.rho)
 
 
-def _nearest_count(levels: Floats, wanted: float, floor: float) -> tuple[float, int]:
+def _nearest_count(levels: Floats, wanted: float, floor: float, at_most: bool) -> tuple[float, int]:
     """A lam midway between two levels, so that giving it as lam finds the same graph."""
     bounds = np.unique([floor, *levels, 1.0])
     lams = (bounds[:-1] + bounds[1:]) / 2
     counts = len(levels) - np.searchsorted(np.sort(levels), lams, side="right")
-    best = np.abs(counts - wanted).argmin()
+    best = (np.abs(counts - wanted) + len(levels) * (at_most & (counts > wanted))).argmin()
     return float(lams[best]), int(counts[best])

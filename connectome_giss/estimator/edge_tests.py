@@ -50,7 +50,10 @@ class EdgeTests:
     problem: Problem
 
     @classmethod
-    def plan(cls, sample: Sample) -> "EdgeTests":
+    def plan(cls, sample: Sample) -> "EdgeTests | Evidence":
+        if sample.edge_q is not None:
+            i, j = np.nonzero(np.triu(sample.edge_q < 1))
+            return Evidence(i, j, sample.edge_q[i, j])
         if sample.series is None:
             lags = np.zeros((0, sample.p))
             return cls(_calibrated(sample.correlation(), lags, 0.0, float(sample.n)))

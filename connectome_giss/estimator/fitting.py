@@ -10,10 +10,12 @@ from connectome_giss.errors import ScanError
 from connectome_giss.estimator.defaults import default_lam, ridge_for, shrunken_refit
 from connectome_giss.estimator.density import ToDensity
 from connectome_giss.estimator.edge_tests import EdgeTests, Evidence
+from connectome_giss.estimator.reference import blend
 from connectome_giss.estimator.rounds import AtChoice, ByBaseline, Choice, Round, Solved, carry_out
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.selection import ByCrossValidation, ByEbic, ByStars
 from connectome_giss.estimator.settings import Settings
+from connectome_giss.remarks import SHORT_OF_LAM
 from connectome_giss.solvers.refit import RefitError
 from connectome_giss.solvers.symmetrise import symmetrise_columns
 from connectome_giss.solvers.system import prepare
@@ -45,8 +47,8 @@ class Fit:
     @property
     def unmet_note(self) -> str:
         return (
-            f"{self.unmet_columns} of {len(self.residual)} columns stopped short of lam (largest "
-            f"residual {self.residual.max():.3g}); a larger ridge or lam would let them finish"
+            f"{self.unmet_columns} of {len(self.residual)} {SHORT_OF_LAM} (largest "
+            f"residual {self.residual.max():.3g}): a larger ridge or lam would let them finish"
         )
 
 
@@ -57,6 +59,8 @@ def fit(sample: Sample, settings: Settings) -> Fit:
 
 
 def first_round(sample: Sample, settings: Settings) -> Round | Solved:
+    if settings.reference:
+        return Solved(Choice(np.nan, settings.reference.ridge), None)
     ridge = ridge_for(sample, settings)
     if settings.fdr is not None:
         return Solved(Choice(np.nan, ridge), None)
@@ -74,15 +78,24 @@ def first_round(sample: Sample, settings: Settings) -> Round | Solved:
 def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solved) -> Fit:
     """Take the graph, and refit on it."""
     edge_q = evidence.matrix(sample.p)
-    if solved.columns is None:
-        edges, residual = edge_q <= (settings.fdr or 0), np.full(sample.p, np.nan)
+    covariance, shrinkage, residual = (
+        sample.covariance,
+        settings.shrinkage,
+        np.full(sample.p, np.nan),
+    )
+    if reference := settings.reference:
+        mean, edges = reference.among(sample.present)
+        # The reference holds the weak edges back, and so takes the shrinkage's place.
+        covariance, shrinkage = blend(covariance, mean, sample.n_free, reference.prior_frames), 0.0
+    elif solved.columns is None:
+        edges = edge_q <= (settings.fdr or 0)
     else:
         precision = _thresholded(symmetrise_columns(solved.columns), settings.threshold)
         edges, residual = precision != 0, solved.columns.residual[:, 0]
         np.fill_diagonal(edges, False)
     if settings.refit:
         precision = np.empty(0)  # Its memory is wanted.
-        precision = _refit(sample, settings, edges, solved.choice.ridge)
+        precision = _refit(covariance, edges, solved.choice.ridge, sample.n_effective, shrinkage)
     return Fit(
         sample.on_all_regions(precision, np.nan),
         sample.on_all_regions(_partial_correlation(precision), np.nan),
@@ -102,11 +115,11 @@ def _thresholded(precision: Floats, threshold: float) -> Floats:
     return precision
 
 
-def _refit(sample: Sample, settings: Settings, edges: Bools, ridge: float) -> Floats:
+def _refit(
+    covariance: Floats, edges: Bools, ridge: float, frames: float, shrinkage: float
+) -> Floats:
     try:
-        return shrunken_refit(
-            sample.covariance, edges, ridge, sample.n_effective, settings.shrinkage
-        )
+        return shrunken_refit(covariance, edges, ridge, frames, shrinkage)
     except RefitError as error:
         raise ScanError(f"With a ridge of {ridge:.3g}, {error}. {MORE_RIDGE}") from error
 

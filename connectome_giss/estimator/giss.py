@@ -1,6 +1,8 @@
 """The scikit-learn estimator."""
 
+import os
 import warnings
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,8 +13,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from connectome_giss.arrays import Floats
 from connectome_giss.estimator.fitting import Fit, fit
+from connectome_giss.estimator.reference import Reference
 from connectome_giss.estimator.sample import FEWEST_FRAMES, Sample
 from connectome_giss.estimator.settings import Settings
+from connectome_giss.region_labels import first_position
 from connectome_giss.solvers.refit import log_determinant
 
 
@@ -51,6 +55,9 @@ class GISS(BaseEstimator):
     fdr : float, optional
         Take as the graph the pairs with ``edge_q_ <= fdr``, in place of `lam` or `density`. About
         this share of its edges, or fewer, are then false. At most 0.5.
+    reference : Reference or path, optional
+        From `Store.reference`. Fit on its graph, leaning on its mean as far as the scan is short.
+        A DataFrame's columns are matched to its regions by label, and an array's by position.
 
     Attributes
     ----------
@@ -63,7 +70,7 @@ class GISS(BaseEstimator):
         The least false discovery rate at which each pair is an edge, whatever the settings. It is
         1 on the diagonal and in place of any value above 0.5, and NaN for `missing_regions_`.
     lam_, ridge_, density_ : float
-        With `fdr`, `lam_` and `residual_` are NaN.
+        With `fdr` or `reference`, `lam_` and `residual_` are NaN.
     residual_ : ndarray of shape (p,)
         Each column's ``max|e - S b|``. One above `lam_` also raises a ConvergenceWarning.
     missing_regions_ : list
@@ -90,6 +97,7 @@ class GISS(BaseEstimator):
         method: str = "giss",
         random_state: int = 0,
         fdr: float | None = None,
+        reference: Reference | str | os.PathLike[str] | None = None,
     ) -> None:
         self.lam = lam
         self.density = density
@@ -103,6 +111,7 @@ class GISS(BaseEstimator):
         self.method = method
         self.random_state = random_state
         self.fdr = fdr
+        self.reference = reference
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit to a series of shape (time, regions). `y` is ignored."""
@@ -115,6 +124,12 @@ class GISS(BaseEstimator):
             ensure_min_samples=FEWEST_FRAMES,
             ensure_min_features=2,
         )
+        if reference := settings.reference:
+            labels = getattr(X, "columns", ())
+            has_labels = len(labels) and first_position(tuple(map(str, labels))) is None
+            by_label = has_labels and first_position(reference.regions) is None
+            regions = tuple(map(str, labels)) if by_label else series.shape[1]
+            settings = replace(settings, reference=reference.for_regions(regions))
         sample = Sample.of_series(series, settings.standardize)
         result = fit(sample, settings)
         present = sample.present

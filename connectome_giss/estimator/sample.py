@@ -29,6 +29,7 @@ class Sample:
     degrees_of_freedom: float
     n_regressors: float = 0.0
     times: Ints | None = None  # Each frame's place in time, where some were left out.
+    edge_q: Floats | None = None  # Where the pairs were tested before.
 
     @property
     def share_left(self) -> float:
@@ -37,8 +38,7 @@ class Sample:
 
     @property
     def n_free(self) -> float:
-        """`n_effective`, less what cleaning used up."""
-        return min(self.n_effective * self.share_left, self.degrees_of_freedom + 1)
+        return free_frames(self.n_effective, self.degrees_of_freedom, self.n_regressors)
 
     @property
     def p(self) -> int:
@@ -78,6 +78,13 @@ class Sample:
         covariance = covariance / np.outer(scale, scale)
         return cls(present, covariance, None, np.zeros_like(scale), scale, n, n, n - 1)
 
+    @classmethod
+    def of_stored(cls, correlation: Floats, edge_q: Floats, n: int, n_effective: float) -> "Sample":
+        """From what a store keeps of a scan."""
+        sample = cls.of_covariance(correlation.astype(np.float64), n, standardize=True)
+        pairs = np.ix_(sample.present, sample.present)
+        return replace(sample, n_effective=n_effective, edge_q=edge_q[pairs])
+
     def cleaned(self, freedom: float, n_regressors: float, times: Ints | None) -> "Sample":
         """With what is known of how the series was cleaned."""
         regressors = float(np.nan_to_num(n_regressors))
@@ -104,6 +111,11 @@ class Sample:
         whole = np.full((len(self.present),) * 2, fill, matrix.dtype)
         whole[np.ix_(self.present, self.present)] = matrix
         return whole
+
+
+def free_frames(n_effective: float, freedom: float, n_regressors: float) -> float:
+    """The effective frames, less what cleaning used up."""
+    return min(n_effective * (freedom / (freedom + n_regressors)), freedom + 1)
 
 
 def effective_sample_size(standardised: Floats) -> float:

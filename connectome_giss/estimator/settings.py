@@ -1,12 +1,13 @@
 """What a fit is asked to do. `GISS` documents each setting."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from connectome_giss.errors import RefusedError
+from connectome_giss.estimator.reference import Reference
 from connectome_giss.solvers.checks import is_number
 
 LAM_RULES = ("auto", "cv", "ebic", "stars")
@@ -14,6 +15,7 @@ RIDGE_RULES = ("auto", "paper", "cv")
 METHODS = ("giss", "htp", "admm", "admm-clime", "clime", "aiss")
 LARGEST_Q = 0.5  # Above this a q-value decides nothing, and is given as 1.
 _OF_THE_FLOW = ("lam", "density", "rho", "whiten", "refit", "threshold", "method")
+_OF_A_FREE_FIT = ("fdr", "ridge", "shrinkage", "standardize")
 PRESETS: dict[str, dict[str, Any]] = {"paper": {"whiten": False, "refit": False, "ridge": "paper"}}
 
 
@@ -31,16 +33,21 @@ class Settings:
     method: str = "giss"
     random_state: int = 0
     fdr: float | None = None
+    reference: Any = None  # A Reference. Its file may be given in its place.
 
     def __post_init__(self) -> None:
         self._check_each()
         self._check_together()
+        if self.reference is not None:
+            object.__setattr__(self, "reference", Reference.of(self.reference))
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in asdict(self).items()
+        plain = {
+            name: v.item() if isinstance(v, np.generic) else v for name, v in vars(self).items()
         }
+        if given := self.reference:
+            plain["reference"] = {"sha256": given.digest, "n_people": given.n_people}
+        return plain
 
     def _check_each(self) -> None:
         lam, ridge, density, seed = self.lam, self.ridge, self.density, self.random_state
@@ -82,6 +89,12 @@ class Settings:
             raise RefusedError(
                 f"fdr chooses the graph by testing each pair, and refits on it, so it cannot go "
                 f"with {clashes[0]}={getattr(self, clashes[0])!r}. Give only one."
+            )
+        clashes += [n for n in _OF_A_FREE_FIT if getattr(self, n) != getattr(Settings, n)]
+        if self.reference is not None and clashes:
+            raise RefusedError(
+                f"A reference gives the graph and how to fit on it, so it cannot go with "
+                f"{clashes[0]}={getattr(self, clashes[0])!r}. Give only one."
             )
         by_density = self.density is not None
         if by_density and self.lam != "auto":

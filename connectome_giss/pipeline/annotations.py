@@ -2,7 +2,10 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from connectome_giss.inputs import (
     InputOptions,
@@ -11,6 +14,7 @@ from connectome_giss.inputs import (
     describe_regions,
     join_phenotypes,
 )
+from connectome_giss.pipeline.from_store import StoredScan, stored_regions
 from connectome_giss.pipeline.request import Survey
 from connectome_giss.store import StoreWriter
 from connectome_giss.wording import list_some
@@ -18,38 +22,46 @@ from connectome_giss.wording import list_some
 
 @dataclass(frozen=True)
 class Annotations:
+    """What a later run gives adds to what the store knew, and replaces only what it has itself."""
+
     regions: RegionInfo | None
     people: Phenotypes
     whole_names: dict[str, str]  # By scan, where the subject is only a part of that name.
+    # From the store that the scans come from, if they do.
+    inherited_regions: dict[str, Any] = field(default_factory=dict)
+    inherited_phenotypes: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def read(
         cls, surveyed: Survey, options: InputOptions, subjects: Iterable[str]
     ) -> "Annotations":
-        regions = describe_regions(surveyed.layout, options)
-        names = {scan.id: scan.subjects[0] for scan in surveyed.found.scans if scan.formerly}
-        return cls(regions, join_phenotypes(surveyed.found, options, subjects), names)
+        scans = surveyed.found.scans
+        return cls(
+            describe_regions(surveyed.layout, options),
+            join_phenotypes(surveyed.found, options, subjects),
+            {scan.id: scan.subjects[0] for scan in scans if scan.formerly},
+            stored_regions(*surveyed.origin) if surveyed.origin else {},
+            {scan.id: scan.entry["phenotypes"] for scan in scans if isinstance(scan, StoredScan)},
+        )
 
     def write(self, writer: StoreWriter) -> None:
-        """A subject that today's tables leave out keeps what the store knew."""
-        known = {subject: json.dumps(row) for subject, row in self.people.by_subject.items()}
         table = writer.table
-        for row, (scan, subject) in enumerate(zip(table["scan"], table["subject"], strict=True)):
-            if text := known.get(self.whole_names.get(scan, "")) or known.get(subject):
-                table.set(row, {"phenotypes": text})
+        for scan, row in table.rows_by_scan().items():
+            whole = self.whole_names.get(scan, "")
+            subject = whole if whole in self.people.by_subject else table["subject"][row]
+            which = (table[name][row] for name in ("session", "run", "source"))
+            known = json.loads(self.inherited_phenotypes.get(scan) or "{}")
+            if known := known | self.people.of_scan(subject, *which):
+                stored = json.loads(table["phenotypes"][row] or "{}")
+                table.set(row, {"phenotypes": json.dumps(stored | known)})
         writer.save()
+        layers = [self.inherited_regions]
         if self.regions:
-            names = zip(self.regions.names, writer.header.regions, strict=True)
             x, y, z = self.regions.coordinates.T
-            writer.describe_regions(
-                {
-                    "region_name": [name or label for name, label in names],
-                    "region_network": self.regions.networks,
-                    "region_x": x,
-                    "region_y": y,
-                    "region_z": z,
-                }
-            )
+            names = {"region_name": self.regions.names, "region_network": self.regions.networks}
+            layers.append(names | {"region_x": x, "region_y": y, "region_z": z})
+        if any(layers):
+            writer.describe_regions(_laid_over(writer, layers))
 
     def notes(self) -> list[str]:
         unmatched = {
@@ -58,3 +70,16 @@ class Annotations:
         }
         lines = [f"{what} ({len(ids)}): {list_some(ids)}" for what, ids in unmatched.items() if ids]
         return [*self.people.notes, *lines]
+
+
+def _laid_over(writer: StoreWriter, layers: list[dict[str, Any]]) -> dict[str, Any]:
+    arrays, labels = (
+        stored_regions(writer.root, writer.header),
+        np.array(writer.header.regions, object),
+    )
+    for layer in layers:
+        for name, values in layer.items():
+            new = np.array(values, arrays[name].dtype)
+            is_known = (new != "") & (new != labels) if new.dtype == object else ~np.isnan(new)
+            arrays[name] = np.where(is_known, new, arrays[name])
+    return arrays

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from connectome_giss.errors import RefusedError
+from connectome_giss.estimator.reference import Reference
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Scan
 from connectome_giss.pipeline.annotations import Annotations
@@ -19,6 +20,7 @@ from connectome_giss.pipeline.splitting import most_tasks
 from connectome_giss.pipeline.summary import run_notes
 from connectome_giss.store import Header, RunRecord, Status, StoreWriter, Update, WithdrawnSubjects
 from connectome_giss.store.history import now, software_versions
+from connectome_giss.store.layout import reference_file
 from connectome_giss.wording import counted
 
 if TYPE_CHECKING:
@@ -72,7 +74,7 @@ def run_cohort(
     ----------
     inputs : path, array, or a list or dict of them
         Files, folders, globs, a manifest or a data set's name; or arrays of shape (time, regions),
-        best as a dict by scan name.
+        best as a dict by scan name. Or another store, to fit its scans again with other settings.
     out : path
         The store. It is created, or extended if it was made with the same settings.
     estimator : GISS, optional
@@ -125,12 +127,12 @@ def run(
         "Found %s of %d regions. %s",
         counted(len(surveyed.found.scans), "scan"),
         len(surveyed.layout.regions),
-        surveyed.layout.evidence,
+        "They are fitted from their correlations." if surveyed.origin else surveyed.layout.evidence,
     )
     with ExitStack() as stack:
         # All that can be refused comes first, so a new store is created only after it.
         writer = stack.enter_context(StoreWriter.open(root)) if surveyed.header else None
-        withdrawn = WithdrawnSubjects(root)
+        withdrawn = WithdrawnSubjects(root, *(surveyed.origin or ())[:1])
         scans = [
             scan
             for scan in surveyed.found.scans
@@ -142,12 +144,13 @@ def run(
         cluster = None
         if work := plan.to_compute:
             tasks = most_tasks(len(surveyed.layout.regions), len(work), request.block_size)
-            paths = [str(folder), *_some_files(work)]
+            paths = [str(folder), *_some_files(work), *map(str, (surveyed.origin or ())[:1])]
             cluster = stack.enter_context(
                 open_cluster(request.cluster, client, paths=paths, most_tasks=tasks)
             )
         writer = writer or _create_store(stack, request, surveyed)
-        withdrawn.erase_from(writer)  # In case a withdrawal was cut short.
+        withdrawn.erase_from(writer)  # Those of the origin, or if a withdrawal was cut short.
+        _keep_reference(writer, request.settings.reference)
         record, rows = _carry_out(plan, annotations, writer, cluster, request, surveyed, progress)
 
     passed_over = dict(surveyed.found.passed_over)
@@ -199,7 +202,11 @@ def _carry_out(
 
             options = replace(request.options, phenotypes=())  # Workers have no use for them.
             job = Job(
-                request.settings, options, surveyed.layout, writer.staging, request.keep_correlation
+                surveyed.settings,
+                options,
+                surveyed.layout,
+                writer.staging,
+                request.keep_correlation,
             )
             compute(cluster, job, scans, request.block_size, commit, progress)
     except BaseException:
@@ -213,13 +220,22 @@ def _carry_out(
 
 
 def _create_store(stack: ExitStack, request: Request, surveyed: Survey) -> StoreWriter:
-    layout, settings = surveyed.layout, request.stored_settings()
+    layout, settings = surveyed.layout, surveyed.stored_settings
     header = Header(layout.regions, settings, layout.to_json(), software_versions())
     writer = stack.enter_context(StoreWriter.open(request.root, header))
     if len(writer.table) or writer.header.regions != layout.regions:
         raise RefusedError(f"Another run has just created {request.root}. Run this one again.")
     writer.header.require_settings(settings, request.root)
     return writer
+
+
+def _keep_reference(writer: StoreWriter, reference: Reference | None) -> None:
+    copy = reference_file(writer.root)
+    with suppress(RefusedError):
+        if reference is None or Reference.of(copy).digest == reference.digest:
+            return
+    assert reference is not None
+    writer.staging.publish({copy: reference.to_bytes()})
 
 
 def _some_files(scans: list[Scan]) -> list[str]:

@@ -9,11 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from connectome_giss.inputs import Scan
+from connectome_giss.pipeline.from_store import StoredScan
 
 SECOND = 10**9
 
 
 def source_of(scan: Scan) -> str:
+    if isinstance(scan, StoredScan):
+        return str(scan.root)
     return scan.sources[0].path if scan.sources else ""
 
 
@@ -32,6 +35,8 @@ def stamp(scan: Scan) -> str:
 
 def content_hash(scan: Scan) -> str:
     """SHA-256 of the scan's file, or of the hashes of everything that its result depends on."""
+    if isinstance(scan, StoredScan):
+        return scan.fingerprint()
     stacks = {source.path for source in scan.sources if source.part}
     parts = [_stack_hash(path) if path in stacks else _file_hash(path) for path in scan.files]
     parts += _stated(scan)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from connectome_giss.inputs import (
     settle_layout,
 )
 from connectome_giss.pipeline.cluster import ClusterOptions
+from connectome_giss.pipeline.from_store import check_request, store_among, stored_scans
 from connectome_giss.store import Header, read_header
 
 
@@ -50,25 +51,41 @@ class Request:
             raise RefusedError("Say where the results go, with --out STORE.")
         return self.out.expanduser().absolute()
 
-    def stored_settings(self) -> dict[str, dict[str, Any]]:
-        return {"estimator": self.settings.to_json(), "inputs": self.options.settings()}
-
 
 @dataclass(frozen=True)
 class Survey:
     found: Found
     layout: Layout
     header: Header | None  # That of the store, if there is one yet.
+    stored_settings: dict[str, dict[str, Any]]
+    settings: Settings  # With any reference in the order of the cohort's regions.
+    origin: tuple[Path, Header] | None = None  # The store that the scans come from, if they do.
 
 
 def survey(request: Request) -> Survey:
     header = read_header(request.root) if request.out else None
+    settings, options = request.settings, request.options
+    if origin := store_among(request.inputs):
+        check_request(settings, options)
+        if request.out and origin[0].resolve() == request.root.resolve():
+            raise RefusedError("A store cannot be fitted into itself. Give --out a new path.")
+    of_inputs = origin[1].settings["inputs"] if origin else options.settings()
+    stored = {"estimator": settings.to_json(), "inputs": of_inputs}
     if header:
-        header.require_settings(request.stored_settings(), request.root)
-    lenient = header is not None and header.software["connectome_giss"] == "1.0.0"
-    found = find_scans(request.inputs, request.options, lenient)
-    known = Layout.from_json(header.regions, header.reading) if header else None
-    return Survey(found, settle_layout(found.scans, request.options, known), header)
+        header.require_settings(stored, request.root)
+    if origin:
+        found = stored_scans(*origin, options)
+        layout = Layout.from_json(origin[1].regions, origin[1].reading)
+        if header and header.regions != layout.regions:
+            raise RefusedError(f"{request.root} has other regions than {origin[0]}. Change --out.")
+    else:
+        lenient = header is not None and header.software["connectome_giss"] == "1.0.0"
+        found = find_scans(request.inputs, options, lenient)
+        known = Layout.from_json(header.regions, header.reading) if header else None
+        layout = settle_layout(found.scans, options, known)
+    if settings.reference:
+        settings = replace(settings, reference=settings.reference.for_regions(layout.regions))
+    return Survey(found, layout, header, stored, settings, origin)
 
 
 def preview(request: Request) -> Iterator[str]:

@@ -18,6 +18,7 @@ from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Layout, Scan, load_scan
 from connectome_giss.pipeline.fingerprint import content_hash, source_of, stamp
+from connectome_giss.pipeline.from_store import StoredScan
 from connectome_giss.store import Staging, Update
 from connectome_giss.store.layout import CONFIDENT
 
@@ -73,9 +74,18 @@ def open_scan(job: Job, scan: Scan) -> Opened:
         before, content = stamp(scan), content_hash(scan)
     except OSError as error:
         raise ScanError(f"It cannot be read ({error}). Check the path and permissions.") from error
-    loaded = load_scan(scan, job.options, job.layout, get_worker().memory_manager.memory_limit)
+    if isinstance(scan, StoredScan):
+        sample, fields = scan.read(len(job.layout.regions))
+    else:
+        sample, fields = _read_files(job, scan)
     if before and stamp(scan) != before:
         raise ScanError("It changed while it was being read. The next run will try it again.")
+    whence = {"source": source_of(scan), "stamp": before, "content_hash": content}
+    return Opened(sample, fields | whence | {"release": __version__})
+
+
+def _read_files(job: Job, scan: Scan) -> tuple[Sample, dict[str, Any]]:
+    loaded = load_scan(scan, job.options, job.layout, get_worker().memory_manager.memory_limit)
     if loaded.is_covariance:
         sample = Sample.of_covariance(loaded.values, loaded.n_samples, job.settings.standardize)
     else:
@@ -83,19 +93,13 @@ def open_scan(job: Job, scan: Scan) -> Opened:
     account = loaded.account
     sample = sample.cleaned(account.degrees_of_freedom, account.n_regressors, account.times)
     missing = [job.layout.regions[region] for region in np.flatnonzero(~sample.present)]
-    fields = {
-        "source": source_of(scan),
-        "stamp": before,
-        "content_hash": content,
-        **account.columns(),
-        "release": __version__,
+    return sample, account.columns() | {
         "n_timepoints": sample.n,
         "n_effective": sample.n_effective,
         "missing_regions": ", ".join(missing),
         "n_missing": len(missing),
         "notes": (*loaded.notes, *filter(None, [sample.copies_note(job.layout.regions)])),
     }
-    return Opened(sample, fields)
 
 
 def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
@@ -112,7 +116,7 @@ def _fit_whole(job: Job, opened: Opened) -> Packed:
     return _pack(job, opened, fit(opened.sample, job.settings))
 
 
-def begin_tests(job: Job, opened: Opened) -> Round:
+def begin_tests(job: Job, opened: Opened) -> Round | Evidence:
     return EdgeTests.plan(opened.sample)
 
 

@@ -2,33 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from connectome_giss import store as storage
 
 if TYPE_CHECKING:
     import networkx as nx
+    import pandas as pd
     import xarray as xr
     from scipy.sparse import csr_array
 
+    from connectome_giss.estimator.reference import Reference
     from connectome_giss.results.comparison import Comparison
     from connectome_giss.results.features import Features
+    from connectome_giss.results.graph_measures import GraphMeasures
+    from connectome_giss.results.measures import GivenReference
+    from connectome_giss.results.selection import Names, Rules
 
 
 class Store(storage.StoreReader):
     """A cohort's results, and the ways to take them into an analysis.
 
-    Only scans whose status is ``done`` are used. Where a method takes `scans`, that is one or
-    more scan ids, subjects or shell-style patterns, and None means all.
+    Only scans whose status is ``done`` are used. Several methods share these parameters.
+
+    scans : str or iterable of str, optional
+        Scan ids, subjects or shell-style patterns. None means all.
+    **rules
+        ``where``, a condition such as ``"mean_fd < 0.3 and site != 'OHSU'"``; ``exclude``, names
+        as for `scans`; and ``exclude_flagged``, to leave out the scans that the report flags.
+    measure : "partial_correlation", "correlation" or "tangent"
+    reference : Reference or path, optional
+        Where the tangent is taken. Without one, that is the mean of the people chosen.
     """
 
-    def to_xarray(self, scans: str | Iterable[str] | None = None) -> xr.Dataset:
+    def to_xarray(self, scans: Names = None, **rules: Unpack[Rules]) -> xr.Dataset:
         """A lazy Dataset over (scan, region_i, region_j), with region names and phenotypes."""
         from connectome_giss.results.convert import to_xarray
 
-        return to_xarray(self, scans)
+        return to_xarray(self, self._chosen(scans, rules).index)
 
     def to_sparse(self, scan: str, measure: str = "partial_correlation") -> csr_array:
         """One scan's "partial_correlation" or "precision", of shape (n_regions, n_regions).
@@ -51,9 +65,14 @@ class Store(storage.StoreReader):
         return to_networkx(self, scan)
 
     def features(
-        self, scans: str | Iterable[str] | None = None, measure: str = "partial_correlation"
+        self,
+        scans: Names = None,
+        measure: str = "partial_correlation",
+        *,
+        reference: GivenReference = None,
+        **rules: Unpack[Rules],
     ) -> Features:
-        """The table for scikit-learn.
+        """The table for scikit-learn. `measure` may also be "precision" or "edge_q".
 
         Returns
         -------
@@ -64,24 +83,67 @@ class Store(storage.StoreReader):
             In the same order, with ``subject`` for grouped cross-validation.
         """
         from connectome_giss.results.features import feature_table
+        from connectome_giss.results.measures import MEASURES, measure_of
 
-        return feature_table(self, scans, measure)
+        chosen = self._chosen(scans, rules)
+        return feature_table(self, chosen, measure_of(self, measure, chosen, reference, MEASURES))
+
+    def graph_measures(
+        self,
+        scans: Names = None,
+        *,
+        measure: str = "partial_correlation",
+        reference: GivenReference = None,
+        **rules: Unpack[Rules],
+    ) -> GraphMeasures:
+        """Strength, degree, clustering, efficiency and participation, on absolute weights.
+
+        Returns
+        -------
+        scans : DataFrame with a row for each scan
+            The means over the regions that it has, and its ``modularity``.
+        regions : DataFrame with a row for each scan and region
+            NaN for a missing region. ``module`` is the Louvain module that the region is in.
+        """
+        from connectome_giss.results.graph_measures import graph_measures
+        from connectome_giss.results.measures import measure_of
+
+        chosen = self._chosen(scans, rules)
+        return graph_measures(self, chosen, measure_of(self, measure, chosen, reference))
+
+    def reference(
+        self, scans: Names = None, density: float | None = None, **rules: Unpack[Rules]
+    ) -> Reference:
+        """The mean correlation and the graph of these people, with ``edges`` and ``save(path)``.
+
+        Without `density`, it is the one up to 25% that best predicts people who are left out.
+        """
+        from connectome_giss.results.referencing import reference_of
+
+        return reference_of(self, self._chosen(scans, rules), density)
 
     def export(
         self,
         out: str | Path,
         format: str,
-        scans: str | Iterable[str] | None = None,
+        scans: Names = None,
         *,
         overwrite: bool = False,
+        measure: str = "partial_correlation",
+        reference: GivenReference = None,
+        **rules: Unpack[Rules],
     ) -> list[str]:
-        """Write scans as "bids", "edges", "graphml" or "mat", and return their ids.
+        """Write scans as "bids", "edges", "graphml", "mat", "cohort" or "graph-measures".
 
-        `overwrite` replaces a file or an earlier export, but never a folder with other files.
+        Returns their ids. `overwrite` replaces a file or an earlier export, but never a folder
+        with other files.
         """
-        from connectome_giss.results.export import export
+        from connectome_giss.results.export import writer_of
+        from connectome_giss.results.measures import measure_of
 
-        return export(self, Path(out), format, scans, overwrite)
+        write, chosen = writer_of(format), self._chosen(scans, rules)
+        write(self, chosen, measure_of(self, measure, chosen, reference), Path(out), overwrite)
+        return list(chosen.index)
 
     def compare(
         self,
@@ -90,38 +152,65 @@ class Store(storage.StoreReader):
         *,
         groups: Sequence[Any] | None = None,
         score: bool = False,
-        scans: str | Iterable[str] | None = None,
+        scans: Names = None,
         permutations: int = 5000,
         seed: int = 0,
+        measure: str = "partial_correlation",
+        reference: GivenReference = None,
+        level: str = "edges",
+        threshold: float | None = None,
+        blocks: str | None = None,
+        within: bool | None = None,
+        **rules: Unpack[Rules],
     ) -> Comparison:
-        """Test which edges differ between two groups of people, or follow a score.
+        """Test what differs between groups or occasions, or follows a score.
 
         Parameters
         ----------
         by : str
-            A column of `phenotypes` or `scans`.
+            A column of `phenotypes` or `scans`. Three or more groups get an F test.
         covariates : str or sequence of str
             Columns to adjust for.
-        groups : pair, optional
-            The values of `by` to compare, as first minus second. A list pools several values.
+        groups : sequence, optional
+            The values of `by` to compare; two as first minus second. A list pools several values.
         score : bool
             Take `by` as a quantity even though it has only a few values.
-        scans : str or iterable of str, optional
         permutations, seed : int
             The same seed gives the same p-values.
+        level : "edges", "components", "networks" or "graph"
+        threshold : float, default 3
+            The t that an edge must reach to be in a component.
+        blocks : str, optional
+            A column to adjust for, and to shuffle only within. A site among the covariates is
+            one too, unless this is "none".
+        within : bool, optional
+            Compare each person with themselves. By default, if `by` varies within people.
 
         Returns
         -------
         Comparison
-            With ``table`` (a row for each pair of regions), ``summary()`` and ``save(out)``.
+            With ``table`` (a row for each test), ``summary()`` and ``save(out)``.
         """
-        from connectome_giss.results.comparison import build_design, compare
+        from connectome_giss.results.comparison import Question, build_design, compare, tests_at
+        from connectome_giss.results.measures import measure_of
+        from connectome_giss.results.selection import choose
 
-        design = build_design(self, by, covariates, groups, score, scans)
-        return compare(self, design, permutations, seed)
+        question = Question(by, covariates, groups, score, blocks, within)
+        design = build_design(self, choose(self, scans, **rules), question)
+        tests = tests_at(self, level, measure_of(self, measure, design.selection.scans, reference))
+        comparison = compare(self, design, tests, permutations, seed, threshold)
+        for warning in comparison.warnings:
+            logging.getLogger(__name__).warning("Warning: %s", warning)
+        return comparison
 
     def report(
-        self, out: str | Path, comparison: Comparison | None = None, *, overwrite: bool = False
+        self,
+        out: str | Path,
+        comparison: Comparison | None = None,
+        *,
+        overwrite: bool = False,
+        scans: Names = None,
+        **rules: Unpack[Rules],
     ) -> Path:
         """Write one HTML page that works offline, with the result of `compare` if it is given.
 
@@ -129,7 +218,7 @@ class Store(storage.StoreReader):
         """
         from connectome_giss.results.report import write_report
 
-        return write_report(self, Path(out), comparison, overwrite)
+        return write_report(self, Path(out), comparison, overwrite, scans, rules)
 
     def verify(self) -> storage.Verdict:
         """Check every stored result; see `connectome_giss.store.verify`."""
@@ -138,6 +227,11 @@ class Store(storage.StoreReader):
     def withdraw(self, subject: str, undo: bool = False) -> list[str]:
         """Remove a person's results for good; see `connectome_giss.store.withdraw`."""
         return storage.withdraw(self.path, subject, undo)
+
+    def _chosen(self, scans: Names, rules: Rules) -> pd.DataFrame:
+        from connectome_giss.results.selection import choose
+
+        return choose(self, scans, **rules).scans
 
 
 def open_store(path: str | Path) -> Store:

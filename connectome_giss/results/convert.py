@@ -6,26 +6,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from connectome_giss.results.selection import (
-    Choice,
-    done_scans,
-    matrix_reader,
-    phenotypes_beside,
-    require_done,
-)
+from connectome_giss.results.columns import phenotypes_beside
+from connectome_giss.results.measures import MEASURES, Measure, measure_of
+from connectome_giss.results.selection import require_done
 from connectome_giss.store import StoreReader, layout
 from connectome_giss.store.reader import edge_q_or_nan
 
 if TYPE_CHECKING:
     import networkx as nx
+    import pandas as pd
     import xarray as xr
     from scipy.sparse import csr_array
 
 
-def to_xarray(store: StoreReader, choice: Choice) -> xr.Dataset:
+def to_xarray(store: StoreReader, scans: pd.Index) -> xr.Dataset:
     import xarray as xr
 
-    scans = done_scans(store, choice).index
     dataset = xr.open_zarr(store.path, consolidated=False)
     rows = np.flatnonzero(dataset.get_index("scan").isin(scans))
     dataset = dataset.isel(scan=rows).drop_vars(["phenotypes", "stamp", "checksum"])
@@ -52,10 +48,13 @@ def to_sparse(store: StoreReader, scan: str, measure: str) -> csr_array:
         # Only the edges have entries, so that no entry does not read as a q-value of 0.
         edges = np.nonzero(store.adjacency(scan))
         return csr_array((store.edge_q(scan)[edges], edges), shape=(len(store.regions),) * 2)
-    return csr_array(np.nan_to_num(matrix_reader(store, measure)(scan)))
+    read = measure_of(
+        store, measure, store.scans.query("status == 'done'").set_index("scan"), allowed=MEASURES
+    ).read
+    return csr_array(np.nan_to_num(read(scan)))
 
 
-def to_networkx(store: StoreReader, scan: str) -> nx.Graph:
+def to_networkx(store: StoreReader, scan: str, measure: Measure | None = None) -> nx.Graph:
     import networkx as nx
 
     require_done(store, scan)
@@ -67,12 +66,14 @@ def to_networkx(store: StoreReader, scan: str) -> nx.Graph:
             known = {key: region[key] for key in ("name", "network") if region[key]}
             known |= {axis: region[axis] for axis in "xyz" if not np.isnan(region[axis])}
             graph.add_node(region["label"], **known)
-    for i, j in np.argwhere(np.triu(store.adjacency(scan))).tolist():
+    weights, pairs = measure.on_pairs(store, scan) if measure else (partial, store.adjacency(scan))
+    name = measure.name if measure else "partial_correlation"
+    for i, j in np.argwhere(np.triu(pairs)).tolist():
         graph.add_edge(
             regions[i]["label"],
             regions[j]["label"],
-            weight=abs(float(partial[i, j])),
-            partial_correlation=float(partial[i, j]),
+            weight=abs(float(weights[i, j])),
+            **{"partial_correlation": float(partial[i, j]), name: float(weights[i, j])},
             precision=float(precision[i, j]),
             **({} if np.isnan(q[i, j]) else {"q": float(q[i, j])}),
         )

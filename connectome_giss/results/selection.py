@@ -1,49 +1,94 @@
-"""Choosing scans, and naming their regions and pairs of regions."""
+"""Choosing scans, in one way for every command, with the reason for each that is left out."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
+from typing import TypedDict
 
-import numpy as np
 import pandas as pd
 
-from connectome_giss.arrays import Floats
 from connectome_giss.errors import RefusedError
+from connectome_giss.results.columns import column_of, people_of
+from connectome_giss.results.where import Condition
 from connectome_giss.store import StoreReader
+from connectome_giss.wording import counted
 
-Choice = str | Iterable[str] | None
-MEASURES = ("partial_correlation", "precision", "correlation", "edge_q")
+Names = str | Iterable[str] | None
 
 
-def done_scans(store: StoreReader, choice: Choice = None) -> pd.DataFrame:
-    """The rows of the chosen finished scans, indexed by scan id, in the store's order."""
-    scans = store.scans.set_index("scan")
-    done = scans[scans["status"] == "done"]
-    if done.empty:
+class Rules(TypedDict, total=False):
+    where: str | None
+    exclude: Names
+    exclude_flagged: bool
+
+
+@dataclass(frozen=True)
+class Selection:
+    everything: pd.DataFrame  # The store's table, indexed by scan.
+    reasons: pd.Series  # Why each scan is left out; empty if it is not.
+
+    @property
+    def scans(self) -> pd.DataFrame:
+        return self.everything[self.reasons == ""]
+
+    def without(self, leaving: pd.Series, reason: str) -> "Selection":
+        """A scan keeps the first reason that it was given."""
+        leaving = leaving.reindex(self.reasons.index, fill_value=False).astype(bool)
+        return Selection(self.everything, self.reasons.mask(leaving & (self.reasons == ""), reason))
+
+    def people_left_out(self) -> dict[str, int]:
+        """Those with no scan left, each under the reason of their first."""
+        people = people_of(self.everything)
+        gone = ~people.isin(people[self.reasons == ""])
+        firsts = self.reasons[gone].groupby(people).first()
+        return {str(reason): int(count) for reason, count in firsts.value_counts().items()}
+
+    def omissions(self) -> list[str]:
+        people = self.people_left_out()
+        return [
+            f"Left out, {reason}: {counted(count, 'scan')} and "
+            f"{counted(people.get(str(reason), 0), 'person', 'people')}."
+            for reason, count in self.reasons[self.reasons != ""].value_counts().items()
+        ]
+
+
+def choose(
+    store: StoreReader,
+    scans: Names = None,
+    *,
+    where: str | None = None,
+    exclude: Names = None,
+    exclude_flagged: bool = False,
+) -> Selection:
+    table = store.scans.set_index("scan")
+    is_done = table["status"] == "done"
+    if not is_done.any():
         raise RefusedError(
             f"{store.path} has no finished scan. `connectome-giss status` shows the reasons."
         )
-    if choice is None:
-        return done
+    selection = Selection(table, pd.Series("", table.index, object))
+    if scans is not None:
+        selection = selection.without(~_named(store, table, scans, is_done), "not chosen")
+    if exclude is not None:
+        selection = selection.without(_named(store, table, exclude), "excluded by name")
+    for status in table["status"][~is_done].unique():
+        selection = selection.without(table["status"] == status, f"not finished ({status})")
+    if where is not None:
+        holds = Condition(where, partial(column_of, store, table[is_done])).holds()
+        selection = selection.without(holds.isna(), f"no value to judge {where}")
+        selection = selection.without(~holds.fillna(True), f"not {where}")
+    if exclude_flagged and len(left := selection.scans):
+        from connectome_giss.results.cohort import summarise
+        from connectome_giss.results.flags import flag_scans
 
-    by_name: dict[str, list[str]] = {}
-    for scan, subject in scans["subject"].items():
-        for name in {scan, subject, f"sub-{subject}"}:
-            by_name.setdefault(name, []).append(scan)
-    finished, chosen = set(done.index), set()
-    for wanted in [choice] if isinstance(choice, str) else map(str, choice):
-        found = by_name.get(wanted) or [scan for scan in scans.index if fnmatchcase(scan, wanted)]
-        if not found:
-            raise RefusedError(
-                f"No scan in {store.path} matches {wanted!r}. Give a subject, a pattern, or a "
-                f"scan id such as {done.index[0]!r}."
-            )
-        if finished.isdisjoint(found):
-            require_done(store, found[0])
-        chosen.update(found)
-    if not chosen:
-        raise RefusedError("The choice of scans is empty. Leave it out to use them all.")
-    return done[done.index.isin(chosen)]
+        flags = flag_scans(left, summarise(store, left.index))
+        selection = selection.without(pd.Series(map(bool, flags), left.index), "flagged")
+    if selection.scans.empty:
+        raise RefusedError(
+            f"The choice of scans is empty. {' '.join(selection.omissions())} Choose more widely."
+        )
+    return selection
 
 
 def require_done(store: StoreReader, scan: str) -> None:
@@ -54,49 +99,26 @@ def require_done(store: StoreReader, scan: str) -> None:
         raise RefusedError(f"Only finished scans can be used, but {scan!r} is {status[0]}.")
 
 
-def people_of(scans: pd.DataFrame) -> pd.Series:
-    """Whose each scan is. One without a subject is taken as a person of its own."""
-    return scans["subject"].mask(scans["subject"] == "", scans.index.to_series())
-
-
-def phenotypes_beside(store: StoreReader, scans: pd.Index, taken: Iterable[object]) -> pd.DataFrame:
-    """These scans' phenotypes, with a prefix on any column whose name is taken."""
-    return store.phenotypes.loc[scans].rename(columns={name: f"phenotype_{name}" for name in taken})
-
-
-def is_site(column: str) -> bool:
-    """Whether a phenotype's name says that it tells where a scan was made."""
-    return bool(
-        re.fullmatch(r"(.*[\W_])?(site|scanner|cent(er|re))[\W_]?(id|name)?", column.lower())
-    )
-
-
-def matrix_reader(store: StoreReader, measure: str) -> Callable[[str], Floats]:
-    """The function that reads this measure of a scan."""
-    readers = {name: getattr(store, name) for name in MEASURES}
-    if measure not in readers:
-        raise RefusedError(f"measure must be one of {list(readers)}, got {measure!r}.")
-    return readers[measure]
-
-
-def region_names(store: StoreReader) -> list[str]:
-    """The regions' names, with the label added to any name that several regions share."""
-    regions = store.regions
-    shared = regions["name"].duplicated(keep=False)
-    return list(regions["name"].mask(shared, regions["name"] + " (" + regions["label"] + ")"))
-
-
-def region_pairs(store: StoreReader) -> pd.DataFrame:
-    """Labels and names of each pair of regions, in the order of ``numpy.triu_indices``."""
-    i, j = np.triu_indices(len(store.regions), 1)
-    labels, names = store.regions["label"].to_numpy(), store.regions["name"].to_numpy()
-    return pd.DataFrame(
-        {"region_i": labels[i], "region_j": labels[j], "name_i": names[i], "name_j": names[j]}
-    )
-
-
-def square(values: Floats, n_regions: int) -> Floats:
-    """Put one value for each pair of regions into a symmetric matrix with a zero diagonal."""
-    matrix = np.zeros((n_regions, n_regions))
-    matrix[np.triu_indices(n_regions, 1)] = values
-    return matrix + matrix.T
+def _named(
+    store: StoreReader,
+    table: pd.DataFrame,
+    names: str | Iterable[str],
+    is_done: pd.Series | None = None,
+) -> pd.Series:
+    """Each name must match a scan, and a finished one if `is_done` is given."""
+    by_name: dict[str, list[str]] = {}
+    for scan, subject in table["subject"].items():
+        for name in {scan, subject, f"sub-{subject}"}:
+            by_name.setdefault(name, []).append(str(scan))
+    matched: set[str] = set()
+    for wanted in [names] if isinstance(names, str) else map(str, names):
+        found = by_name.get(wanted) or [scan for scan in table.index if fnmatchcase(scan, wanted)]
+        if not found:
+            raise RefusedError(
+                f"No scan in {store.path} matches {wanted!r}. Give a subject, a pattern, or a "
+                f"scan id such as {table.index[0]!r}."
+            )
+        if is_done is not None and not any(is_done[scan] for scan in found):
+            require_done(store, found[0])
+        matched.update(found)
+    return pd.Series(table.index.isin(matched), table.index)

@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from connectome_giss.arrays import Floats
 from connectome_giss.errors import RefusedError
 
 SEPARATORS = {".tsv": "\t", ".csv": ","}
@@ -46,6 +48,19 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         return
     safe = table.astype(object).map(spreadsheet_text).rename(columns=spreadsheet_text)
     safe.to_csv(path, sep=SEPARATORS[suffix], index=False, na_rep="n/a")
+
+
+def matrix_text(matrix: Floats, names: list[str]) -> str:
+    """Only the nonzeros are formatted, which is most of the time saved on a sparse matrix."""
+    names = [tsv_cell(name) for name in names]
+    cells = np.empty(matrix.shape, object)
+    cells[:] = "0"
+    cells[np.isnan(matrix)] = "n/a"
+    cells[matrix == 1] = "1.0"
+    nonzero = (np.abs(matrix) > 0) & (matrix != 1)
+    cells[nonzero] = list(map(repr, matrix[nonzero].tolist()))
+    rows = ("\t".join([name, *row]) for name, row in zip(names, cells.tolist(), strict=True))
+    return "\n".join(["\t".join(["region", *names]), *rows, ""])
 
 
 def setting_text(value: Any) -> str:

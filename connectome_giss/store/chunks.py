@@ -27,12 +27,16 @@ def encode(values: Any, kind: Kind) -> bytes:
     return bytes(ZSTD.encode(VLenUTF8().encode(array) if kind is TEXT else array))
 
 
+def decode(content: bytes, kind: Kind, shape: tuple[int, ...]) -> NDArray[Any]:
+    plain = ZSTD.decode(content)
+    if kind is TEXT:
+        return np.asarray(VLenUTF8().decode(plain).reshape(shape))
+    return np.frombuffer(plain, kind.dtype).reshape(shape).copy()
+
+
 def read(path: Path, kind: Kind, shape: tuple[int, ...]) -> NDArray[Any]:
     try:
-        plain = ZSTD.decode(path.read_bytes())
-        if kind is TEXT:
-            return np.asarray(VLenUTF8().decode(plain).reshape(shape))
-        return np.frombuffer(plain, kind.dtype).reshape(shape).copy()
+        return decode(path.read_bytes(), kind, shape)
     except (FileNotFoundError, RuntimeError, ValueError) as error:
         raise DamagedChunkError(
             f"{path} is missing or damaged. Run `connectome-giss verify` on the store; the next "

@@ -110,3 +110,7 @@ def matrix_file(root: Path, name: str, row: int) -> Path:
 
 def vector_file(root: Path, name: str, chunk: int = 0) -> Path:
     return root / name / f"c.{chunk}"
+
+
+def reference_file(root: Path) -> Path:
+    return root / BOOKKEEPING / "reference.npz"

@@ -5,16 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.results.report.cohort import summarise
-from connectome_giss.results.report.figures import network_order
+from connectome_giss.results.cohort import summarise
+from connectome_giss.results.flags import density_biases, flag_scans
+from connectome_giss.results.report.maps import network_order
 from connectome_giss.results.report.methods import describe_methods
-from connectome_giss.results.report.quality import density_biases, flag_scans
-from connectome_giss.results.selection import done_scans
+from connectome_giss.results.selection import choose
 from tests.results.stores import make_store, random_partial, without
 
 
 def test_cohort_summary_skips_missing_regions_and_unfinished_scans(store, partials):
-    cohort = summarise(store, done_scans(store).index)
+    cohort = summarise(store, choose(store).scans.index)
     values = np.array([partial[np.triu_indices(12, 1)] for partial in partials.values()])
     assert_allclose(cohort.mean, np.nanmean(values, axis=0))
     assert_allclose(cohort.frequency, np.nanmean(np.abs(np.sign(values)), axis=0))
@@ -38,7 +38,7 @@ def test_odd_and_duplicate_scans_are_flagged_and_no_others(tmp_path, rng):
     scans[7]["partial"] = scans[8]["partial"].round(3)
     scans[9]["partial"] = np.eye(40)
     store = make_store(tmp_path / "s", scans)
-    done = done_scans(store)
+    done = choose(store).scans
     flags = flag_scans(done, summarise(store, done.index))
     assert [[reason.split(" (")[0] for reason in reasons] for reasons in flags] == [
         ["Unlike the cohort"],
@@ -63,7 +63,7 @@ def test_density_that_follows_length_or_site_is_noticed(tmp_path, rng, cause):
         scan = {"n_timepoints": 100 + k, "phenotypes": {"SITE_ID": "AB"[k % 2]}}
         scans.append(scan | {"partial": random_partial(rng, extra=extra)})
     store = make_store(tmp_path / "s", scans)
-    biases = density_biases(done_scans(store), store.phenotypes)
+    biases = density_biases(choose(store).scans, store.phenotypes)
     assert [cause in bias for bias in biases] == ([True] if cause else [])
 
 
@@ -95,7 +95,7 @@ def test_density_that_follows_length_or_site_is_noticed(tmp_path, rng, cause):
 def test_methods_follow_the_settings_and_values_used(tmp_path, rng, settings, said, unsaid):
     scans = [{"partial": random_partial(rng), "lam": lam} for lam in (0.1, 0.2, 0.7)]
     store = make_store(tmp_path / "s", scans, **settings)
-    methods = describe_methods(store, done_scans(store), None)
+    methods = describe_methods(store, choose(store).scans, None)
     text = " ".join(methods.paragraphs + methods.references)
     assert "median 0.2, range 0.1 to 0.7" in text
     assert [phrase for phrase in said if phrase not in text] == []

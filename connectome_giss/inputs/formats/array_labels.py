@@ -9,7 +9,7 @@ import numpy as np
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.formats.variables import Variables
-from connectome_giss.inputs.region_labels import Labels, region_keys
+from connectome_giss.region_labels import Labels, region_keys
 
 # From the surest name to the least sure.
 _OF_REGIONS = (

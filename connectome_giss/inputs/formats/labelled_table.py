@@ -9,7 +9,7 @@ import numpy as np
 
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.region_labels import Labels
+from connectome_giss.region_labels import Labels
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from connectome_giss.inputs.images.nilearn_cache import fetching
 from connectome_giss.inputs.images.volume_atlas import read_volume
 from connectome_giss.inputs.limits import check_region_count
 from connectome_giss.inputs.options import InputOptions
-from connectome_giss.inputs.region_labels import Entry, Labels
 from connectome_giss.inputs.scan import Source
+from connectome_giss.region_labels import Entry, Labels
 
 
 class _Named(NamedTuple):

@@ -13,8 +13,8 @@ from connectome_giss.inputs.formats.cifti import check_whole, cifti_tr, open_cif
 from connectome_giss.inputs.formats.labelled_table import Table
 from connectome_giss.inputs.images.region_signals import Frames, Weights, region_table
 from connectome_giss.inputs.limits import check_memory
-from connectome_giss.inputs.region_labels import Labels
 from connectome_giss.inputs.scan import Source
+from connectome_giss.region_labels import Labels
 
 _FRAMES_AT_ONCE = 32
 

@@ -17,8 +17,8 @@ from connectome_giss.inputs.hemispheres import both_sides, side_of
 from connectome_giss.inputs.images.region_signals import Frames, Weights, region_table
 from connectome_giss.inputs.images.volume_atlas import version_of
 from connectome_giss.inputs.limits import check_memory
-from connectome_giss.inputs.region_labels import Labels
 from connectome_giss.inputs.scan import Source
+from connectome_giss.region_labels import Labels
 
 _NO_REGION = re.compile(r"\?+|unknown|background.*|.*medial[ _.]?wall|corpuscallosum|none", re.I)
 _FRAMES_AT_ONCE = 16

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.region_labels import Labels
+from connectome_giss.region_labels import Labels
 from connectome_giss.wording import counted
 
 _SPARSE_BELOW = 0.1

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from connectome_giss.arrays import Ints
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.limits import check_image_size
-from connectome_giss.inputs.region_labels import Labels, positions
+from connectome_giss.region_labels import Labels, positions
 
 
 class Volume(NamedTuple):

@@ -9,7 +9,7 @@ from connectome_giss.inputs.layout.region_matching import match_labels
 from connectome_giss.inputs.layout.settling import ORIENTATIONS, Layout, check_is_series, own_axis
 from connectome_giss.inputs.layout.signal_signs import signal_axis
 from connectome_giss.inputs.options import InputOptions
-from connectome_giss.inputs.region_labels import Labels, positions, real_labels, region_keys
+from connectome_giss.region_labels import Labels, positions, real_labels, region_keys
 
 # Rounding makes a singular correlation matrix a little indefinite, but not by this much.
 _LEAST_EIGENVALUE = -0.1

@@ -15,7 +15,7 @@ from connectome_giss.inputs.layout.signal_signs import (
     recurring_axis,
     signal_axis,
 )
-from connectome_giss.inputs.region_labels import Labels, first_position
+from connectome_giss.region_labels import Labels, first_position
 
 _TIME_LABEL = re.compile(
     r"(?:t|tp|tr|time|timepoint|vol|volume|frame|scan|sample)[-_ =]?[\d.]+s?|[\d.]+ ?s|"

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from connectome_giss.errors import ScanError
-from connectome_giss.inputs.region_labels import Labels, only_count, region_keys
+from connectome_giss.region_labels import Labels, only_count, region_keys
 from connectome_giss.wording import list_some
 
 _LEAST_SHARE = 2 / 3

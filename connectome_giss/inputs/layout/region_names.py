@@ -15,7 +15,7 @@ from connectome_giss.inputs.formats.cell_spellings import MISSING, is_word, to_n
 from connectome_giss.inputs.formats.listings import column_key, find_column, read_listings
 from connectome_giss.inputs.layout.settling import Layout
 from connectome_giss.inputs.options import InputOptions
-from connectome_giss.inputs.region_labels import NOWHERE, Entry, only_count, region_keys
+from connectome_giss.region_labels import NOWHERE, Entry, only_count, region_keys
 from connectome_giss.wording import list_some
 
 _CODE = ("index", "code", "roilabel", "id", "roiid", "labelid", "number", "roinumber", "value")

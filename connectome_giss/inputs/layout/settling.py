@@ -20,14 +20,14 @@ from connectome_giss.inputs.layout.region_matching import add_labels, merge_labe
 from connectome_giss.inputs.layout.signal_signs import Evidence, signal_axis
 from connectome_giss.inputs.limits import check_region_count
 from connectome_giss.inputs.options import REGIONS_BY_TIME, TIME_BY_REGIONS, InputOptions
-from connectome_giss.inputs.region_labels import (
+from connectome_giss.inputs.scan import Scan, Source
+from connectome_giss.region_labels import (
     Labels,
     first_position,
     positions,
     real_labels,
     region_keys,
 )
-from connectome_giss.inputs.scan import Scan, Source
 
 ORIENTATIONS = (TIME_BY_REGIONS, REGIONS_BY_TIME)
 _ENOUGH, _SAMPLE, _MOST_TRIED = 8, 24, 500

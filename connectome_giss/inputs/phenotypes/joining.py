@@ -3,8 +3,8 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from connectome_giss.errors import RefusedError, ScanError
 from connectome_giss.inputs.blame import blame
@@ -18,12 +18,19 @@ from connectome_giss.inputs.formats.listings import (
     read_listings,
 )
 from connectome_giss.inputs.options import Cells, InputOptions
+from connectome_giss.inputs.phenotypes.by_scan import (
+    SCAN_KEYS,
+    Row,
+    Value,
+    agreed,
+    of_scan,
+    scan_keys,
+)
 from connectome_giss.inputs.phenotypes.id_matching import match_ids
-from connectome_giss.inputs.scan import Found
+from connectome_giss.inputs.scan import Found, Scan
 from connectome_giss.wording import list_some
 
-Value = str | float | None
-People = list[tuple[str, dict[str, str]]]  # Each row's id, with its other cells by column.
+People = list[tuple[str, tuple[str, ...], dict[str, str]]]  # Each row's id, keys and other cells.
 # "None" is an answer, as to a question about medication.
 _NO_VALUE = MISSING - {"none"} | {"#div/0!", "#value!", "#ref!", "#num!", "#null!"}
 _NO_VALUE_CODES = (-999, -9999)
@@ -40,13 +47,22 @@ class Phenotypes:
     unmatched_rows: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """Tables found beside the scans that could not be used, and values that were left out."""
+    rows: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    varying: frozenset[str] = frozenset()
+
+    def of_scan(self, subject: str, session: str, run: str, path: str) -> dict[str, Value]:
+        """The subject's values, from the rows of that session, run or file where there are such."""
+        rows = self.rows.get(subject, ())
+        if len(rows) < 2 and not self.varying:
+            return dict(self.by_subject.get(subject, {}))
+        return of_scan(rows, scan_keys(session, run, path), self.varying)
 
 
 def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]) -> Phenotypes:
     """Join `--phenotypes`, or else the tables that came with the scans, to `subjects` by id.
 
     A column whose values are all numbers gives floats, and any other gives strings. Where rows
-    of one subject disagree, as sessions do on age, that value is None.
+    of one subject disagree, as sessions do on age, only `of_scan` may have a value.
 
     Raises
     ------
@@ -57,8 +73,7 @@ def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]
     # `S01_rest_gsr` is the subject S01, unless a table knows it by its whole name.
     known = set(subjects)
     wholes = {s.subjects[0] for s in found.scans if len(s.subjects) > 1 and s.subject in known}
-    answers: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
-    columns: dict[str, None] = {}
+    listed: dict[str, list[tuple[tuple[str, ...], dict[str, str]]]] = defaultdict(list)
     unmatched_rows: list[str] = []
     notes: list[str] = []
     for table in options.phenotypes or found.phenotype_tables:
@@ -70,37 +85,71 @@ def join_phenotypes(found: Found, options: InputOptions, subjects: Iterable[str]
                 raise
             notes.append(str(error))
             continue
-        people = [person for person, _ in rows]
+        people = [row[0] for row in rows]
         matches = match_ids(subjects, people)
         matches |= match_ids(
             sorted(wholes), [each for each in people if each not in matches], by_number=False
         )
-        for person, cells in rows:
-            columns.update(dict.fromkeys(cells))
+        for person, keys, cells in rows:
             unmatched_rows += [] if person in matches else [person]
             for subject in matches.get(person, ()):
-                for column, cell in cells.items():
-                    answers[subject][column].update(() if _is_missing(cell) else (cell,))
-    if not columns:
+                listed[subject].append((keys, cells))
+    if not (listed or unmatched_rows):
         return Phenotypes(notes=tuple(notes))
 
-    by_subject: dict[str, dict[str, Value]] = {s: {} for s in sorted(answers)}
-    for column in columns:
-        numbers = {cell: _number(cell) for s in answers for cell in answers[s][column]}
-        is_numeric = None not in numbers.values()
-        words = [cell for cell, number in numbers.items() if number is None]
-        if 0 < 2 * len(words) < len(numbers):
-            notes.append(f"{column} is kept as text, because it holds {words[0]!r}")
-        disagreeing = []
-        for subject, row in by_subject.items():
-            values = {numbers[cell] if is_numeric else cell for cell in answers[subject][column]}
-            disagreeing += [subject] if len(values) > 1 else []
-            row[column] = values.pop() if len(values) == 1 else None
-        if disagreeing:
-            notes.append(f"{column} is left empty where rows disagree: {list_some(disagreeing, 5)}")
+    values = _typed([cells for rows in listed.values() for _, cells in rows], notes)
+    typed = {
+        subject: [
+            Row(keys, {name: values[name].get(cell) for name, cell in cells.items()})
+            for keys, cells in listed[subject]
+        ]
+        for subject in sorted(listed)
+    }
+    by_subject = {subject: agreed(rows) for subject, rows in typed.items()}
+    varying = frozenset(
+        name
+        for subject, rows in typed.items()
+        for row in rows
+        for name, value in row.values.items()
+        if value is not None and by_subject[subject][name] is None
+    )
     matched = {*by_subject, *(s.subject for s in found.scans if s.subjects[0] in by_subject)}
     unmatched = tuple(subject for subject in subjects if subject not in matched)
-    return Phenotypes(by_subject, unmatched, tuple(dict.fromkeys(unmatched_rows)), tuple(notes))
+    joined = Phenotypes(
+        by_subject, unmatched, tuple(dict.fromkeys(unmatched_rows)), (), typed, varying
+    )
+    return replace(joined, notes=(*notes, *_disagreements(joined, found)))
+
+
+def _typed(rows: list[dict[str, str]], notes: list[str]) -> dict[str, dict[str, Value]]:
+    """For each column, the value of each cell that has one."""
+    cells: dict[str, set[str]] = defaultdict(set)
+    for row in rows:
+        for name, cell in row.items():
+            cells[name].add(cell)
+    values: dict[str, dict[str, Value]] = {}
+    for name, distinct in cells.items():
+        numbers = {cell: _number(cell) for cell in sorted(distinct) if not _is_missing(cell)}
+        words = [cell for cell, number in numbers.items() if number is None]
+        if 0 < 2 * len(words) < len(numbers):
+            notes.append(f"{name} is kept as text, because it holds {words[0]!r}")
+        values[name] = {cell: cell if words else number for cell, number in numbers.items()}
+    return values
+
+
+def _disagreements(people: Phenotypes, found: Found) -> Iterator[str]:
+    scans = found.scans or [Scan(subject, subject) for subject in people.rows]
+    empty = defaultdict(list)
+    for scan in scans if people.varying else ():
+        path = scan.sources[0].path if scan.sources else ""
+        values = people.of_scan(scan.subject, scan.session, scan.run, path)
+        for name in people.varying:
+            stated = (row.values.get(name) is not None for row in people.rows.get(scan.subject, ()))
+            if values.get(name) is None and any(stated):
+                empty[name].append(scan.id)
+    for name, ids in sorted(empty.items()):
+        why = "where rows disagree, and none is the scan's own"
+        yield f"{name} is left empty {why}: {list_some(ids, 5)}"
 
 
 def _best_table(
@@ -119,7 +168,9 @@ def _best_table(
             errors.append(f"sheet {listing.sheet!r}: {error}" if listings[1:] else str(error))
     if not usable:
         raise ScanError(" ".join(errors))
-    people, chosen = max(usable, key=lambda pair: len(match_ids(subjects, [*dict(pair[0])])))
+    people, chosen = max(
+        usable, key=lambda pair: len(match_ids(subjects, [row[0] for row in pair[0]]))
+    )
     notes += [f"{table}: {note}" for note in chosen.notes]
     if others := [listing.sheet for listing in listings if listing is not chosen and listing.rows]:
         notes.append(f"{table}: read the sheet {chosen.sheet}, and not {list_some(others)}")
@@ -150,7 +201,12 @@ def _read_people(table: list[list[str]], options: InputOptions, subjects: list[s
     if not any(row[key] for row in rows):
         raise ScanError(f"its column {header[key]!r} is empty. Name the ids with --phenotype-id.")
     people = [row for row in rows if row[key]] if kept else []
-    return [(row[key], {name: row[j] for j, name in kept.items()}) for row in people]
+    places = [find_column(header, spellings) for spellings in SCAN_KEYS.values()]
+
+    def keys_of(row: list[str]) -> tuple[str, ...]:
+        return scan_keys(*("" if j is None or _is_missing(row[j]) else row[j] for j in places))
+
+    return [(row[key], keys_of(row), {name: row[j] for j, name in kept.items()}) for row in people]
 
 
 def _id_column(

@@ -1,6 +1,4 @@
-"""What shuffled labels give, gathered a block of edges and a batch of shuffles at a time."""
-
-from collections.abc import Iterator
+"""What shuffled labels give, gathered a block of tests and a batch of shuffles at a time."""
 
 import numpy as np
 from scipy.stats import false_discovery_control
@@ -13,16 +11,9 @@ BINS_PER_T = 1000
 N_BINS = 100 * BINS_PER_T
 
 
-def shuffles(regressor: Floats, count: int, batch: int, seed: int) -> Iterator[tuple[int, Floats]]:
-    """Batches of shape (n_people, batch) with their offsets; the same ones at every call."""
-    rng = np.random.default_rng(seed)
-    for start in range(0, count, batch):
-        copies = np.tile(regressor, (min(batch, count - start), 1))
-        yield start, rng.permuted(copies, axis=1, out=copies).T
-
-
 class NullDistribution:
     def __init__(self, permutations: int, n_edges: int) -> None:
+        self.permutations = permutations
         self._largest = np.zeros(permutations)  # Each shuffle's, over all edges.
         self._as_large = np.zeros(n_edges, np.int64)  # How many shuffles match each edge's own.
         self._pooled = np.zeros(N_BINS, np.int64)  # A histogram over shuffles and edges.

@@ -5,44 +5,63 @@ from pathlib import Path
 
 import pandas as pd
 
+from connectome_giss.results.columns import people_of
 from connectome_giss.results.comparison.design import Design
+from connectome_giss.results.comparison.levels import LEVELS
 from connectome_giss.results.destination import new_file
+from connectome_giss.results.measures import DEFAULT
 from connectome_giss.results.text import table_suffix, write_table
-from connectome_giss.wording import counted
+from connectome_giss.wording import counted, list_some
 
 ALPHA = 0.05
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """A test of every pair of regions.
+    """A family of tests.
 
     Attributes
     ----------
     table : DataFrame
-        A row for each pair, strongest evidence first, indexed by its column in the feature table.
-        ``effect`` is in Fisher's z: the first group minus the second, or the slope on the score.
-        ``p``, ``p_fdr`` and ``p_fwe`` are two-sided, and NaN for pairs that could not be tested.
+        A row for each test, strongest evidence first. Edges are indexed by their column in the
+        feature table. ``effect`` is the first group minus the second, or the slope on the score.
+        ``p``, ``p_fdr`` and ``p_fwe`` are two-sided, and NaN for what could not be tested.
+    effects : DataFrame
+        The same, except that for components it is the table of edges, with each one's component.
+    warnings : list of str
     """
 
     table: pd.DataFrame = field(repr=False)
     design: Design = field(repr=False)
     permutations: int
     seed: int
-    n_impossible: int  # Partial correlations outside (-1, 1), taken as missing.
+    n_impossible: int  # Correlations outside (-1, 1), taken as missing.
+    level: str
+    measure: str
+    origin: str = field(repr=False)
+    threshold: float | None
+    effects: pd.DataFrame = field(repr=False)
+    warnings: list[str]
 
     @property
     def n_people(self) -> int:
-        return len(self.design.scans)
+        return self.design.n_people
 
     @property
     def left_out(self) -> dict[str, int]:
         """How many people were left out, by reason."""
-        return self.design.left_out
+        return self.design.selection.people_left_out()
+
+    @property
+    def scans_left_out(self) -> pd.Series:
+        """The reason for each scan that was left out."""
+        reasons = self.design.selection.reasons
+        return reasons[reasons != ""].rename("reason")
 
     def summary(self) -> str:
         """What was compared, what was found, and what was left out, a sentence to a line."""
-        return "\n".join([self._question(), self._answer(), *self._omissions()])
+        lines = [self._question(), self._answer(), *self._method(), *self._omissions()]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
         """Write `table` as .tsv, .csv or .parquet."""
@@ -52,35 +71,59 @@ class Comparison:
 
     def _question(self) -> str:
         design = self.design
-        scans = counted(sum(map(len, design.scans)), "scan")
+        scans = counted(len(design.selection.scans), "scan")
         adjusted = f", adjusted for {', '.join(design.covariates)}" if design.covariates else ""
         if design.groups is None:
             return f"{design.by} as a score, in {self.n_people:,} people with {scans}{adjusted}."
-        n_first = int(design.tested.sum())
-        return (
-            f"{design.by}: {design.groups[0]} ({n_first:,} people) minus {design.groups[1]} "
-            f"({self.n_people - n_first:,} people), with {scans}{adjusted}."
-        )
+        sizes = design.cells["value"].value_counts()
+        groups = [f"{name} ({sizes[k]:,} people)" for k, name in enumerate(design.groups)]
+        asked = " minus ".join(groups) if len(groups) == 2 else f"F test of {list_some(groups)}"
+        return f"{design.by}: {asked}, with {scans}{adjusted}."
 
     def _answer(self) -> str:
-        fwe, fdr = self.table["p_fwe"], self.table["p_fdr"]
-        return (
-            f"Edges significant at {ALPHA}, of {fwe.count():,} tested: {(fwe <= ALPHA).sum():,} "
-            f"family-wise (smallest p {fwe.min():.2g}) and {(fdr <= ALPHA).sum():,} by false "
-            f"discovery rate (smallest {fdr.min():.2g})."
+        fwe = self.table["p_fwe"]
+        if self.table.empty:
+            return (
+                f"No edge passes the threshold of t = {self.threshold:g}, so there is no component."
+            )
+        answer = (
+            f"{LEVELS[self.level]} significant at {ALPHA}, of {fwe.count():,} tested: "
+            f"{(fwe <= ALPHA).sum():,} family-wise (smallest p {fwe.min():.2g})"
         )
+        if self.threshold:
+            return f"{answer}, at a threshold of t = {self.threshold:g}."
+        fdr = self.table["p_fdr"]
+        found = (fdr <= ALPHA).sum()
+        return f"{answer} and {found:,} by false discovery rate (smallest {fdr.min():.2g})."
+
+    def _method(self) -> list[str]:
+        design, lines = self.design, []
+        if self.measure != DEFAULT:
+            lines.append(f"The measure is the {self.measure}{self.origin and ' at '}{self.origin}.")
+        if design.within:
+            lines.append(f"Tested within people, as {design.by} varies between a person's scans.")
+        elif design.n_changing:
+            changing = counted(design.n_changing, "person", "people")
+            lines.append(
+                f"Tested between people. {design.by} varies within {changing}: see --within."
+            )
+        if design.blocked_by:
+            blocks = counted(design.cells["block"].nunique(), "block")
+            lines.append(f"Shuffled only within {' and '.join(design.blocked_by)} ({blocks}).")
+        return lines
 
     def _omissions(self) -> list[str]:
-        tested = self.table["t"].notna()
-        counts = {f"People left out, {reason}": n for reason, n in self.left_out.items()} | {
-            "Edges tested without the people who lack one of their regions": (
-                tested & (self.table["n"] < self.n_people)
+        tested, scans = self.effects["p"].notna(), self.design.selection.scans
+        scans = scans[scans["content_hash"] != ""]
+        people = people_of(scans)
+        owners = people.groupby(scans["content_hash"]).transform("nunique")
+        counts = {
+            "Tests made without the people who lack one of their regions": (
+                tested & (self.effects["n"] < self.n_people)
             ).sum(),
-            "Pairs not tested, as they never vary or too few people have them": (~tested).sum(),
-            "Partial correlations outside (-1, 1), taken as missing": self.n_impossible,
-            "People kept although their scan is a copy of another's": self.design.n_copies,
+            "Not tested, as they never vary or too few people have them": (~tested).sum(),
+            "Correlations outside (-1, 1), taken as missing": self.n_impossible,
+            "People kept although their scan is a copy of another's": people[owners > 1].nunique(),
         }
         lines = [f"{what}: {count:,}." for what, count in counts.items() if count]
-        if 1 / (self.permutations + 1) > ALPHA:
-            lines.append(f"{self.permutations} permutations are too few to reach p = {ALPHA}.")
-        return lines
+        return [*self.design.selection.omissions(), *lines]

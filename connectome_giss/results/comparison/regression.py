@@ -1,94 +1,127 @@
-"""Least squares on a block of edges, each among the people who have both of its regions."""
+"""Least squares on a block of tests, each on the rows that have a value for it."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from nilearn.mass_univariate import permuted_ols
+from scipy import stats
 
 from connectome_giss.arrays import Floats, Ints
+from connectome_giss.results.comparison.model import Model
 
 # Sums of squares below this share of the whole are rounding error.
 NEGLIGIBLE = 1e-10
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
 class _Gap:
-    """Edges that the same people lack, and the inverse Gram matrix of the others' covariates."""
+    """Tests that the same rows lack, and the inverse Gram matrix of the others' covariates."""
 
-    edges: Ints
+    tests: Ints
     absent: Ints
     inverse_gram: Floats
 
 
-class EdgeBlock:
-    """Edges with their covariates regressed out, ready to be tested against many regressors.
+class Regression:
+    """Values with their covariates regressed out, ready to be tested against many regressors.
 
     Parameters
     ----------
-    values : ndarray of shape (n_people, n_edges)
+    values : ndarray of shape (n_cells, n_tests)
         NaN where unknown.
-    nuisance : ndarray of shape (n_people, k)
-        Orthonormal, with the intercept in its span.
     """
 
-    def __init__(self, values: Floats, nuisance: Floats) -> None:
-        n, k = nuisance.shape
-        missing = np.isnan(values)
-        filled = np.where(missing, 0, values)
-        fit = nuisance.T @ filled
-        self.nuisance = nuisance
-        self.dof = np.full(values.shape[1], n - k - 1)
+    def __init__(self, values: Floats, model: Model) -> None:
+        self._model, nuisance = model, model.nuisance
+        (n, k), q = nuisance.shape, model.tested.shape[1]
+        rows = model.contrasts @ values
+        self.missing = np.isnan(rows)
+        rows[self.missing] = 0
+        fit = nuisance.T @ rows
+        self.dof = np.full(rows.shape[1], n - k - q)
         self._gaps = []
         patterns: dict[bytes, list[int]] = {}
-        for edge in np.flatnonzero(missing.any(axis=0)).tolist():
-            patterns.setdefault(missing[:, edge].tobytes(), []).append(edge)
-        for edges in patterns.values():
-            absent = np.flatnonzero(missing[:, edges[0]])
+        for test in np.flatnonzero(self.missing.any(axis=0)).tolist():
+            patterns.setdefault(self.missing[:, test].tobytes(), []).append(test)
+        for tests in patterns.values():
+            absent = np.flatnonzero(self.missing[:, tests[0]])
             scales, axes = np.linalg.eigh(np.eye(k) - nuisance[absent].T @ nuisance[absent])
             kept = scales > NEGLIGIBLE
             inverse_gram = axes[:, kept] / scales[kept] @ axes[:, kept].T
-            fit[:, edges] = inverse_gram @ fit[:, edges]
-            self.dof[edges] = n - len(absent) - kept.sum() - 1
-            self._gaps.append(_Gap(np.array(edges), absent, inverse_gram))
-        residuals = filled - nuisance @ fit
-        residuals[missing] = 0
-        self.spread = np.linalg.norm(residuals, axis=0)
-        self.varies = self.spread**2 > NEGLIGIBLE * np.einsum("ij,ij->j", filled, filled)
-        self._residuals = np.asfortranarray(residuals[:, self.varies])
+            fit[:, tests] = inverse_gram @ fit[:, tests]
+            self.dof[tests] = n - len(absent) - kept.sum() - q
+            self._gaps.append(_Gap(np.array(tests), absent, inverse_gram))
+        rows -= nuisance @ fit
+        rows[self.missing] = 0
+        self.spread = np.linalg.norm(rows, axis=0)
+        varies = self.spread**2 > NEGLIGIBLE * np.nansum(values**2, axis=0)
+        self.spread[~varies | (self.dof < 2)] = np.nan
+        rows /= np.where(np.isnan(self.spread), np.inf, self.spread)
+        self._unit_residuals = rows
 
-    def regress(self, regressors: Floats) -> tuple[Floats, Floats]:
-        """Test every edge against each column of `regressors` alone.
+    def statistics(self, regressors: Floats) -> Floats:
+        """From (rows, batch, q) to (batch, tests): t if q is 1, and otherwise the root of F.
 
-        Returns
-        -------
-        t, slope : ndarray of shape (n_regressors, n_edges)
-            NaN where the edge or the regressor does not vary, or too few people are left.
+        NaN where the values or the regressors do not vary, or too few rows are left.
         """
-        n, k = self.nuisance.shape
-        own = regressors - self.nuisance @ (self.nuisance.T @ regressors)
-        whole = np.einsum("ij,ij->j", own, own)[:, None]
-        t = np.full((own.shape[1], len(self.varies)), np.nan)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if self.varies.any():
-                t[:, self.varies] = permuted_ols(
-                    own, self._residuals, self.nuisance, model_intercept=False, n_perm=0
-                )["t"]
-            correlation = t / np.sqrt(t**2 + (n - k - 1))
-            # A perfect fit has no finite t.
-            for row, edge in np.argwhere(self.varies & ~np.isfinite(t)):
-                residual = self._residuals[:, np.count_nonzero(self.varies[:edge])]
-                correlation[row, edge] = np.sign(own[:, row] @ residual)
+        own = self._model.unexplained(regressors)
+        n, batch, q = own.shape
+        # Absent rows have residuals of zero, so they add nothing to these products.
+        products = (own.reshape(n, -1).T @ self._unit_residuals).reshape(batch, q, -1)
+        gram = _gram(own, own)
+        floor = NEGLIGIBLE * (self._model.tested**2).sum(axis=0)
+        correlation = _correlation(products, gram, floor)
+        # Taking them out of the regressors' sums of squares too gives the complete-case fit.
+        for gap in self._gaps:
+            lost = own[gap.absent]
+            overlap = self._model.nuisance[gap.absent].T @ lost.reshape(len(lost), -1)
+            shape = (len(overlap), batch, q)
+            refitted = _gram(overlap.reshape(shape), (gap.inverse_gram @ overlap).reshape(shape))
+            left = gram - _gram(lost, lost) - refitted
+            correlation[:, gap.tests] = _correlation(products[..., gap.tests], left, floor)
+        dof = np.where(np.isnan(self.spread), np.nan, self.dof / q)
+        return np.asarray(correlation * np.sqrt(dof / np.maximum(1 - correlation**2, NEGLIGIBLE)))
 
-            # Absent people have residuals of zero, so they add nothing to the product above.
-            # Taking them out of the regressor's sum of squares too gives the complete-case fit.
-            squares = np.repeat(whole, t.shape[1], axis=1)
-            for gap in self._gaps:
-                lost = own[gap.absent]
-                overlap = self.nuisance[gap.absent].T @ lost
-                explained = (overlap * (gap.inverse_gram @ overlap)).sum(axis=0)
-                squares[:, gap.edges] -= ((lost**2).sum(axis=0) + explained)[:, None]
-            squares[(squares <= NEGLIGIBLE * whole) | (self.dof < 2)] = np.nan
-            correlation *= np.sqrt(whole / squares)
-            unexplained = np.maximum(1 - correlation**2, NEGLIGIBLE)
-            slope = correlation * self.spread / np.sqrt(squares)
-            return correlation * np.sqrt(self.dof / unexplained), slope
+    def slopes(self) -> tuple[Floats, Floats]:
+        """Each test's slope on the one tested column, and half its confidence interval.
+
+        The standard error is the larger of the usual one and the sandwich estimate, which allows
+        for sites or groups of unequal variance.
+        """
+        nuisance = self._model.nuisance
+        own = np.where(self.missing, 0, self._model.unexplained(self._model.tested))
+        fit = nuisance.T @ own
+        for gap in self._gaps:
+            fit[:, gap.tests] = gap.inverse_gram @ fit[:, gap.tests]
+        own -= nuisance @ fit
+        own[self.missing] = 0
+        squares, dof = np.einsum("ij,ij->j", own, own), np.maximum(self.dof, 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = np.einsum("ij,ij->j", own, self._unit_residuals) / squares
+            errors = (self._unit_residuals - own * slope) ** 2
+            sandwich = np.einsum("ij,ij,ij->j", own, own, errors) / squares
+            sandwich *= (~self.missing).sum(axis=0)
+            error = np.sqrt(np.maximum(errors.sum(axis=0), sandwich) / dof / squares)
+        return slope * self.spread, error * self.spread * stats.t.ppf((1 + CONFIDENCE) / 2, dof)
+
+
+def _gram(left: Floats, right: Floats) -> Floats:
+    """From two of shape (rows, batch, q) to (batch, q, q)."""
+    if left.shape[2] == 1:
+        return np.asarray(np.einsum("ib,ib->b", left[..., 0], right[..., 0])[:, None, None])
+    return left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+
+
+def _correlation(products: Floats, gram: Floats, floor: Floats) -> Floats:
+    """Of unit residuals with q regressors: signed for one, and the multiple one for more.
+
+    The regressors are made orthogonal one after another, in all of the batch at once.
+    """
+    q, parts = gram.shape[1], []
+    for k in range(q):
+        size = np.sqrt(np.where(gram[:, 0, 0] > floor[k], gram[:, 0, 0], np.nan))[:, None]
+        parts.append(products[:, 0] / size)
+        overlap = (gram[:, 1:, 0] / size)[..., None]
+        products = products[:, 1:] - overlap * parts[-1][:, None]
+        gram = gram[:, 1:, 1:] - overlap * overlap.transpose(0, 2, 1)
+    return parts[0] if q == 1 else np.sqrt(sum(part**2 for part in parts))

@@ -1,90 +1,112 @@
-"""The permutation test, in blocks of edges that all see the same shuffles."""
+"""The permutation test of every design and level, in blocks of tests that see the same shuffles."""
 
-from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
 
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import RefusedError
-from connectome_giss.results.comparison.design import SMALLEST_GROUP, Design
-from connectome_giss.results.comparison.null import NullDistribution, shuffles
+from connectome_giss.results.comparison.cautions import cautions_of
+from connectome_giss.results.comparison.components import Components
+from connectome_giss.results.comparison.design import Design
+from connectome_giss.results.comparison.effects import INTERVAL, effects_of, ratio
+from connectome_giss.results.comparison.levels import Tests
+from connectome_giss.results.comparison.null import NullDistribution
 from connectome_giss.results.comparison.outcome import Comparison
-from connectome_giss.results.comparison.regression import EdgeBlock
-from connectome_giss.results.selection import region_pairs
+from connectome_giss.results.comparison.regression import Regression
 from connectome_giss.results.spill import spilled
+from connectome_giss.solvers.checks import is_number
 from connectome_giss.store import StoreReader
 
-# The most values in a block of edges or of shuffles. About a dozen such arrays are alive at once.
-BLOCK_VALUES = 10_000_000
-WIDEST_BLOCK = 1000
+# The most values in a block of tests. About eight such arrays are alive at once.
+BLOCK_VALUES = 12_000_000
+WIDEST_BLOCK = 4000
+COMPONENT_THRESHOLD = 3.0
 
 
-def compare(store: StoreReader, design: Design, permutations: int, seed: int) -> Comparison:
-    if permutations < 1 or seed < 0:
-        raise RefusedError(
-            f"permutations must be positive and seed not negative, got {permutations} and {seed}."
-        )
-    pairs, n_people = region_pairs(store), len(design.scans)
-    width = max(1, min(WIDEST_BLOCK, BLOCK_VALUES // n_people))
-    # Shuffling only what the covariates leave unexplained keeps the test valid beside them.
-    regressor = design.tested - design.nuisance @ (design.nuisance.T @ design.tested)
-    null, parts = NullDistribution(permutations, len(pairs)), []
-    counts: Counter[str] = Counter()
-    with spilled(_fisher_z(store, design, counts), (n_people, len(pairs))) as table:
-        for first in range(0, len(pairs), width):
-            values = table.columns(first, first + width).astype(float)
-            parts.append(_effects(values, design))
-            t = parts[-1]["t"].to_numpy()
-            if (tested := np.flatnonzero(~np.isnan(t))).size:
-                block = EdgeBlock(values[:, tested], design.nuisance)
-                del values
-                for start, batch in shuffles(regressor, permutations, width, seed):
-                    null.add(start, first + tested, block.regress(batch)[0], t[tested])
-    effects = pd.concat(parts, ignore_index=True)
-    if effects["t"].isna().all():
+def compare(
+    store: StoreReader,
+    design: Design,
+    tests: Tests,
+    permutations: int,
+    seed: int,
+    threshold: float | None = None,
+) -> Comparison:
+    _check(tests.level, permutations, seed, threshold)
+    components = None
+    if tests.level == "components":
+        threshold = threshold or COMPONENT_THRESHOLD
+        components = Components(design.model, threshold, permutations, len(store.regions))
+    null = NullDistribution(permutations, len(tests.names))
+    effects, observed = _permute(design, tests, null, components, seed)
+    if np.isnan(observed).all():
         raise RefusedError(
             f"No edge in {store.path} varies between enough of these people to be tested. Check "
             "the graphs' density and the missing regions in the report."
         )
-    results = pairs.join(effects).assign(**null.p_values(effects["t"].to_numpy()))
-    order = np.lexsort((-results["t"].abs(), results["p_fwe"]))
-    return Comparison(results.iloc[order], design, permutations, seed, counts["impossible"])
+    interval = effects.filter(INTERVAL)
+    each = tests.names.join(effects.drop(columns=interval.columns))
+    each = each.assign(**null.p_values(observed)).join(interval)
+    if components:
+        table, each["component"] = components.test(each, observed)
+    each = each.iloc[np.lexsort((-np.abs(observed), each["p_fwe"]))]
+    return Comparison(
+        table if components else each,
+        design,
+        permutations,
+        seed,
+        tests.counts["impossible"],
+        level=tests.level,
+        measure=tests.measure.name,
+        origin=tests.measure.origin,
+        threshold=threshold,
+        effects=each,
+        warnings=cautions_of(store, design, tests, permutations),
+    )
 
 
-def _fisher_z(store: StoreReader, design: Design, counts: Counter[str]) -> Iterator[Floats]:
-    """Each person's mean over the scans in which an edge is known."""
-    upper = np.triu_indices(len(store.regions), 1)
+def _check(level: str, permutations: int, seed: int, threshold: float | None) -> None:
+    if permutations < 1 or seed < 0:
+        raise RefusedError(
+            f"permutations must be positive and seed not negative, got {permutations} and {seed}."
+        )
+    if threshold is not None and not (
+        level == "components" and is_number(threshold) and threshold > 0
+    ):
+        raise RefusedError(
+            f"--threshold is a positive t for --level components, got {threshold!r} for {level}."
+        )
+
+
+def _permute(
+    design: Design, tests: Tests, null: NullDistribution, components: Components | None, seed: int
+) -> tuple[pd.DataFrame, Floats]:
+    shape, parts, observed = (len(design.cells), len(tests.names)), [], []
+    width = max(1, min(WIDEST_BLOCK // design.model.tested.shape[1], BLOCK_VALUES // shape[0]))
+    with spilled(_cell_means(design, tests), shape) as table:
+        for first in range(0, shape[1], width):
+            values = table.columns(first, first + width).astype(float)
+            fit = Regression(values, design.model)
+            part, own = effects_of(values, fit, design)
+            del values
+            parts.append(part)
+            observed.append(own)
+            if not (tested := np.flatnonzero(~np.isnan(own))).size:
+                continue
+            for start, batch in design.model.shuffles(null.permutations, seed):
+                shuffled = fit.statistics(batch)[:, tested]
+                null.add(start, first + tested, shuffled, own[tested])
+                if components:
+                    components.add(start, first + tested, shuffled)
+    return pd.concat(parts, ignore_index=True), np.concatenate(observed)
+
+
+def _cell_means(design: Design, tests: Tests) -> Iterator[Floats]:
+    """Each cell's mean over the scans in which a value is known."""
+    values = tests.values(list(chain(*design.scans)))
     for scans in design.scans:
-        total, known = np.zeros(len(upper[0])), np.zeros(len(upper[0]))
-        for scan in scans:
-            partial = store.partial_correlation(scan)[upper]
-            # An estimate that was not refitted can be indefinite, and then leaves (-1, 1).
-            counts["impossible"] += int(np.count_nonzero(np.abs(partial) >= 1))
-            valid = np.abs(partial) < 1
-            total += np.arctanh(np.where(valid, partial, 0))
-            known += valid
-        yield _ratio(total, known)
-
-
-def _effects(values: Floats, design: Design) -> pd.DataFrame:
-    block = EdgeBlock(values, design.nuisance)
-    (t,), (effect,) = block.regress(design.tested[:, None])
-    known = ~np.isnan(values)
-    n = known.sum(axis=0)
-    columns = {"n": n, "frequency": _ratio((np.abs(values) > 0).sum(axis=0), n)}
-    if design.groups:
-        for name, members in (("first", design.tested == 1), ("second", design.tested == 0)):
-            size = known[members].sum(axis=0)
-            columns[f"mean_{name}"] = _ratio(np.nansum(values[members], axis=0), size)
-            t[size < SMALLEST_GROUP] = effect[size < SMALLEST_GROUP] = np.nan
-    dof = np.maximum(block.dof, 1)
-    columns["effect"] = effect
-    if design.groups:
-        columns["cohens_d"] = _ratio(effect, block.spread / np.sqrt(t**2 + dof))
-    return pd.DataFrame({**columns, "partial_r": t / np.sqrt(t**2 + dof), "t": t})
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 0)
+        own = np.array(list(islice(values, len(scans))))
+        yield ratio(np.nansum(own, axis=0), np.count_nonzero(~np.isnan(own), axis=0))
+    next(values, None)  # Lets a pool of processes finish.

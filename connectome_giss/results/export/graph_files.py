@@ -1,6 +1,7 @@
 """GraphML for NetworkX and Gephi, and MAT-files for the Brain Connectivity Toolbox."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.results.convert import to_networkx
 from connectome_giss.results.destination import new_file, new_folder
 from connectome_giss.results.export.naming import plain_stems, write_index
+from connectome_giss.results.measures import Measure
 from connectome_giss.results.text import xml_text
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import edge_q_or_nan
@@ -18,13 +20,15 @@ from connectome_giss.store.reader import edge_q_or_nan
 LARGEST_STACK_BYTES = 300_000_000
 
 
-def write_graphml(store: StoreReader, scans: pd.DataFrame, out: Path, overwrite: bool) -> None:
+def write_graphml(
+    store: StoreReader, scans: pd.DataFrame, measure: Measure, out: Path, overwrite: bool
+) -> None:
     if out.suffix.lower() != ".graphml":
         with new_folder(out, overwrite) as folder:
-            _file_per_scan(store, scans, folder, ".graphml", _save_graphml)
+            _file_per_scan(store, scans, folder, ".graphml", partial(_save_graphml, store, measure))
     elif len(scans) == 1:
         with new_file(out, overwrite) as draft:
-            _save_graphml(store, scans.index[0], draft)
+            _save_graphml(store, measure, scans.index[0], draft)
     else:
         raise RefusedError(
             f"{out} can hold one graph, but {len(scans)} scans are chosen. Give --out a folder, "
@@ -32,13 +36,15 @@ def write_graphml(store: StoreReader, scans: pd.DataFrame, out: Path, overwrite:
         )
 
 
-def write_mat(store: StoreReader, scans: pd.DataFrame, out: Path, overwrite: bool) -> None:
+def write_mat(
+    store: StoreReader, scans: pd.DataFrame, measure: Measure, out: Path, overwrite: bool
+) -> None:
     if out.suffix.lower() != ".mat":
         with new_folder(out, overwrite) as folder:
-            _file_per_scan(store, scans, folder, ".mat", _save_mat)
+            _file_per_scan(store, scans, folder, ".mat", partial(_save_mat, store, measure))
     elif 8 * len(scans) * len(store.regions) ** 2 <= LARGEST_STACK_BYTES:
         with new_file(out, overwrite) as draft:
-            _save_mat(store, list(scans.index), draft)
+            _save_mat(store, measure, list(scans.index), draft)
     else:
         raise RefusedError(
             f"{len(scans)} scans of {len(store.regions)} regions are too many for one MAT-file. "
@@ -51,19 +57,19 @@ def _file_per_scan(
     scans: pd.DataFrame,
     folder: Path,
     suffix: str,
-    save: Callable[[StoreReader, str, Path], None],
+    save: Callable[[str, Path], None],
 ) -> None:
     stems = plain_stems(store)
     files = [stems[scan] + suffix for scan in scans.index]
     for scan, file in zip(scans.index, files, strict=True):
-        save(store, scan, folder / file)
+        save(scan, folder / file)
     write_index(store, scans, files, folder)
 
 
-def _save_graphml(store: StoreReader, scan: str, path: Path) -> None:
+def _save_graphml(store: StoreReader, measure: Measure, scan: str, path: Path) -> None:
     import networkx as nx
 
-    graph = to_networkx(store, scan)
+    graph = to_networkx(store, scan, measure)
     for node, attributes in graph.nodes.items():
         attributes["label"] = attributes.get("name", node)  # What Gephi shows.
     for attributes in (graph.graph, *graph.nodes.values()):
@@ -72,7 +78,7 @@ def _save_graphml(store: StoreReader, scan: str, path: Path) -> None:
     nx.write_graphml(nx.relabel_nodes(graph, renamed, copy=False), path, prettyprint=False)
 
 
-def _save_mat(store: StoreReader, scans: str | Sequence[str], path: Path) -> None:
+def _save_mat(store: StoreReader, measure: Measure, scans: str | Sequence[str], path: Path) -> None:
     """One scan gives matrices, and a list gives stacks with the scans on the last axis."""
     from scipy.io import savemat
 
@@ -83,7 +89,7 @@ def _save_mat(store: StoreReader, scans: str | Sequence[str], path: Path) -> Non
         precision[..., k], q[..., k] = store.precision(scan), edge_q_or_nan(store, scan)
         present[:, k] = ~np.isnan(precision[..., k].diagonal())
         # The toolbox takes neither NaN nor self-connections.
-        weights[..., k] = np.nan_to_num(store.partial_correlation(scan))
+        weights[..., k] = np.nan_to_num(measure.read(scan))
         np.fill_diagonal(weights[..., k], 0)
     if isinstance(scans, str):
         precision, weights, q = precision[..., 0], weights[..., 0], q[..., 0]
@@ -98,6 +104,7 @@ def _save_mat(store: StoreReader, scans: str | Sequence[str], path: Path) -> Non
         },
         "coordinates": store.regions[["x", "y", "z"]].to_numpy(),
         "edge_q": q,
+        "measure": measure.name,
     }
     with path.open("wb") as file:
         savemat(file, variables, do_compression=True, oned_as="column")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from connectome_giss.results.selection import people_of, phenotypes_beside
+from connectome_giss.results.columns import people_of, phenotypes_beside
 from connectome_giss.results.text import write_table
 from connectome_giss.store import StoreReader
 

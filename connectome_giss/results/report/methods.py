@@ -5,12 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from connectome_giss.estimator.reference import Reference
+from connectome_giss.results.columns import people_of
 from connectome_giss.results.comparison import Comparison
 from connectome_giss.results.report.preparation import describe_cleaning
-from connectome_giss.results.selection import people_of
+from connectome_giss.results.report.statistics import describe_statistics
 from connectome_giss.results.text import spread_of
 from connectome_giss.store import StoreReader
-from connectome_giss.store.layout import CONFIDENT
+from connectome_giss.store.layout import CONFIDENT, reference_file
 from connectome_giss.wording import counted
 
 # How the estimator's named settings choose a value. Keep these in step with it.
@@ -42,6 +44,8 @@ REFERENCES = {
     "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B 57, 289-300.",
+    "Blondel et al., 2008": "Blondel VD, Guillaume JL, Lambiotte R, Lefebvre E (2008). Fast "
+    "unfolding of communities in large networks. Journal of Statistical Mechanics, P10008.",
     "Burger et al., 2013": "Burger M, Möller M, Benning M, Osher S (2013). An adaptive inverse "
     "scale space method for compressed sensing. Mathematics of Computation 82.",
     "Cai et al., 2011": "Cai T, Liu W, Luo X (2011). A constrained l1 minimization approach to "
@@ -54,8 +58,15 @@ REFERENCES = {
     "approximation. arXiv:1907.00723.",
     "Möller and Zhang, 2016": "Möller M, Zhang X (2016). Fast sparse reconstruction: greedy "
     "inverse scale space flows. Mathematics of Computation 85, 179-208.",
+    "Rubinov and Sporns, 2010": "Rubinov M, Sporns O (2010). Complex network measures of brain "
+    "connectivity: uses and interpretations. NeuroImage 52, 1059-1069.",
+    "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B "
+    "(2010). Detection of brain functional-connectivity difference in post-stroke patients using "
+    "group-level covariance modeling. MICCAI 2010, 200-208.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
     "Permutation inference for the general linear model. NeuroImage 92, 381-397.",
+    "Zalesky et al., 2010": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: "
+    "identifying differences in brain networks. NeuroImage 53, 1197-1207.",
 }
 
 
@@ -69,12 +80,14 @@ def describe_methods(
     store: StoreReader, scans: pd.DataFrame, comparison: Comparison | None
 ) -> Methods:
     settings = store.settings["estimator"]
-    if settings.get("fdr"):
+    if settings.get("reference"):
+        sentences = [*_data(store, scans), *_on_reference(store, scans), *_edge_tests(scans)]
+    elif settings.get("fdr"):
         sentences = [*_data(store, scans), *_edge_tests(scans), *_by_tests(settings, scans)]
     else:
         estimation = [*_estimation(settings, scans), _provenance(settings), *_edge_tests(scans)]
         sentences = [*_data(store, scans), *estimation]
-    paragraphs = [" ".join(sentences), *([_statistics(comparison)] if comparison else [])]
+    paragraphs = [" ".join(sentences), *([describe_statistics(comparison)] if comparison else [])]
     cited = [full for short, full in REFERENCES.items() if short in " ".join(paragraphs)]
     return Methods(paragraphs, cited)
 
@@ -120,6 +133,20 @@ def _estimation(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
             f"Entries below a threshold of {settings['threshold']:g} were set to zero."
         )
     return [*sentences, *_values(settings, scans)]
+
+
+def _on_reference(store: StoreReader, scans: pd.DataFrame) -> list[str]:
+    reference = Reference.of(reference_file(store.path))
+    return [
+        f"All scans were fitted on one graph, of {reference.density:.1%} density, which was "
+        f"estimated from the mean correlation of a reference of {reference.n_people:,} people by "
+        f"{SOLVERS['giss']}.",
+        "Each scan's correlation was averaged with that mean, whose first component was scaled to "
+        f"the scan's and which weighed as {reference.prior_frames:g} effective frames against the "
+        "scan's own.",
+        f"With a ridge of {reference.ridge:.2g}, the values on the graph were then fitted by "
+        "Gaussian maximum likelihood (covariance selection; Dempster, 1972).",
+    ]
 
 
 def _by_tests(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
@@ -180,22 +207,6 @@ def _provenance(settings: dict[str, Any]) -> str:
         return f"{opening}."
     listed = f"{', '.join(ours[:-1])} and {ours[-1]} are" if ours[1:] else f"{ours[0]} is"
     return f"{opening}; {listed} this software's, and not part of that paper."
-
-
-def _statistics(comparison: Comparison) -> str:
-    design = comparison.design
-    tested = " versus ".join(design.groups) if design.groups else "as a score"
-    adjusted = f", adjusting for {', '.join(design.covariates)}" if design.covariates else ""
-    return (
-        "Partial correlations were Fisher-transformed and averaged over each person's scans. In "
-        f"{comparison.n_people:,} people, each edge was regressed on {design.by} ({tested}) with "
-        f"nilearn's permuted_ols{adjusted}, leaving out those who lacked either region. Two-sided "
-        f"p-values came from {comparison.permutations:,} permutations (seed {comparison.seed}) of "
-        "the tested variable's residuals on the rest of the model (Winkler et al., 2014). The "
-        "family-wise error was controlled by the largest |t| over all edges, and the false "
-        "discovery rate by the Benjamini-Hochberg procedure on the permutation distribution of "
-        "|t| pooled over edges."
-    )
 
 
 def _density(scans: pd.DataFrame) -> str:

@@ -7,15 +7,20 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from connectome_giss.arrays import Bools, Floats
+from connectome_giss.arrays import Floats
 from connectome_giss.errors import RefusedError
-from connectome_giss.results.comparison import ALPHA, Comparison
+from connectome_giss.results.cohort import Cohort, summarise
+from connectome_giss.results.columns import people_of
+from connectome_giss.results.comparison import Comparison
 from connectome_giss.results.destination import check_file, new_file
-from connectome_giss.results.report import figures
-from connectome_giss.results.report.cohort import Cohort, summarise
+from connectome_giss.results.flags import density_biases, flag_scans
+from connectome_giss.results.report import charts
+from connectome_giss.results.report.connectome import connectome_content
+from connectome_giss.results.report.drawing import report_style
 from connectome_giss.results.report.methods import describe_methods
-from connectome_giss.results.report.quality import density_biases, flag_scans
-from connectome_giss.results.selection import people_of, region_pairs, square
+from connectome_giss.results.report.motion import motion_effects
+from connectome_giss.results.report.study import comparison_content
+from connectome_giss.results.selection import Names, Rules, choose
 from connectome_giss.results.text import setting_text
 from connectome_giss.store import StoreReader
 from connectome_giss.store.layout import CONFIDENT
@@ -23,8 +28,6 @@ from connectome_giss.store.overview import typical_edges
 from connectome_giss.wording import counted
 
 SIGNATURE = '<meta name="generator" content="connectome_giss report">'
-CONSENSUS = 0.5
-OFTEN_HOLDS = 0.25  # One scan finds only some of its true edges, so half would be too strict.
 # Each with its heading, and how report.js writes it. A column with no value is left out.
 SCAN_COLUMNS = {
     "n_timepoints": ("Frames", "whole"),
@@ -40,9 +43,6 @@ SCAN_COLUMNS = {
     "least_coverage": ("Least coverage", "percent"),
     "tr": ("TR, s", "digits"),
 }
-MOST_BRAIN_EDGES = 300
-TOP_ROWS = 12
-MOST_COMPARISON_ROWS = 200
 LATEST_RUNS = 20
 # Shared among the scans' errors and notes, so that the page stays small however many there are.
 TEXT_BUDGET = 2_000_000
@@ -59,19 +59,27 @@ def check_destination(out: Path, overwrite: bool) -> None:
 
 
 def write_report(
-    store: StoreReader, out: Path, comparison: Comparison | None, overwrite: bool
+    store: StoreReader,
+    out: Path,
+    comparison: Comparison | None,
+    overwrite: bool,
+    names: Names,
+    rules: Rules,
 ) -> Path:
     check_destination(out, overwrite)
     scans = store.scans.set_index("scan")
-    done = scans[scans["status"] == "done"]
-    content = _run_content(store, scans, done)
-    with figures.report_style():
-        if len(done):
-            cohort = summarise(store, done.index)
-            content |= _scan_content(store, done, cohort) | _cohort_content(store, cohort)
-            content["methods"] = describe_methods(store, done, comparison)
+    content = _run_content(store, scans)
+    with report_style():
+        if content["n_done"]:
+            selection = choose(store, names, **rules)
+            chosen = selection.scans
+            cohort = summarise(store, chosen.index)
+            content |= _scan_content(store, chosen, cohort) | connectome_content(store, cohort)
+            content |= _motion_content(store, chosen)
+            content["methods"] = describe_methods(store, chosen, comparison)
+            content["omissions"] = selection.omissions() * (len(chosen) < content["n_done"])
         if comparison:
-            content["comparison"] = _comparison_content(store, comparison)
+            content["comparison"] = comparison_content(store, comparison)
     with new_file(out, overwrite=True) as draft:
         draft.write_text(_template().render(content), "utf-8", errors="replace")
     return out
@@ -92,7 +100,8 @@ def _template() -> jinja2.Template:
     )
 
 
-def _run_content(store: StoreReader, scans: pd.DataFrame, done: pd.DataFrame) -> dict[str, Any]:
+def _run_content(store: StoreReader, scans: pd.DataFrame) -> dict[str, Any]:
+    done = scans[scans["status"] == "done"]
     unfinished = scans[~scans["status"].isin(["done", "pending"])]
     runs = store.runs
     return {
@@ -104,7 +113,9 @@ def _run_content(store: StoreReader, scans: pd.DataFrame, done: pd.DataFrame) ->
         "n_scans": len(scans),
         "n_done": len(done),
         "n_pending": len(scans) - len(done) - len(unfinished),
-        "n_people": people_of(done).nunique(),
+        "n_people": 0,
+        "omissions": [],
+        "reference": store.settings["estimator"].get("reference"),
         "n_regions": len(store.regions),
         "failures": [
             (scan, status, _clipped(error, len(scans)))
@@ -128,6 +139,8 @@ def _scan_content(store: StoreReader, done: pd.DataFrame, cohort: Cohort) -> dic
     ]
     tested = done[done["n_confident_edges"].notna()]
     return {
+        "n_chosen": len(done),
+        "n_people": people_of(done).nunique(),
         "scan_columns": list(shown.values()),
         "scan_rows": list(zip(*columns, strict=True)),
         "typical_edges": typical_edges(tested, len(store.regions)) if len(tested) else None,
@@ -135,73 +148,14 @@ def _scan_content(store: StoreReader, done: pd.DataFrame, cohort: Cohort) -> dic
         "n_flagged": int(flagged.sum()),
         "median_density": done["density"].median(),
         "biases": density_biases(done, store.phenotypes),
-        "scans_figure": figures.scans_figure(done, cohort.likeness, flagged),
+        "scans_figure": charts.scans_figure(done, cohort.likeness, flagged),
     }
 
 
-def _cohort_content(store: StoreReader, cohort: Cohort) -> dict[str, Any]:
-    regions = store.regions
-    pairs = region_pairs(store).assign(mean=cohort.mean, frequency=cohort.frequency)
-    strongest = pairs[_strongest(cohort.mean, cohort.frequency > 0, TOP_ROWS)]
-    consensus = cohort.frequency >= CONSENSUS
-    # A noisy region has many edges in each scan, but different ones. A hub's edges recur.
-    recurring = square(consensus.astype(float), len(regions)).sum(axis=0).astype(int)
-    hubs = regions.assign(recurring=recurring, degree=cohort.degree)[cohort.degree > 0]
-    drawn = _strongest(cohort.mean, consensus, MOST_BRAIN_EDGES)
-    return _confident_content(store, cohort, pairs) | {
-        "has_networks": bool((regions["network"] != "").any()),
-        "mean_figure": figures.matrix_figure(
-            cohort.mean, regions, "Mean partial correlation", signed=True
-        ),
-        "frequency_figure": figures.matrix_figure(
-            cohort.frequency, regions, "Scans with the edge", signed=False
-        ),
-        "brain_figure": figures.brain_figure(cohort.mean, drawn, regions),
-        "n_consensus": int(consensus.sum()),
-        "n_drawn": int(drawn.sum()),
-        "strongest": strongest.sort_values("mean", key=abs, ascending=False).to_dict("records"),
-        "hubs": hubs.nlargest(TOP_ROWS, ["recurring", "degree"]).to_dict("records"),
-    }
-
-
-def _confident_content(store: StoreReader, cohort: Cohort, pairs: pd.DataFrame) -> dict[str, Any]:
-    if np.isnan(cohort.holds).all():
-        return {"confident": None}
-    often = cohort.holds >= OFTEN_HOLDS
-    label = f"Scans in which the pair holds at {CONFIDENT}"
-    most = pairs.assign(holds=cohort.holds)[cohort.holds > 0].nlargest(TOP_ROWS, "holds")
-    drawn = _strongest(cohort.holds, often, MOST_BRAIN_EDGES)
-    return {
-        "confident": {
-            "n_often": int(often.sum()),
-            "n_drawn": int(drawn.sum()),
-            "matrix": figures.matrix_figure(cohort.holds, store.regions, label, signed=False),
-            "brain": figures.brain_figure(cohort.mean, drawn, store.regions),
-            "rows": most.to_dict("records"),
-        }
-    }
-
-
-def _comparison_content(store: StoreReader, comparison: Comparison) -> dict[str, Any]:
-    table = comparison.table
-    if not table.sort_index()[["region_i", "region_j"]].equals(region_pairs(store).iloc[:, :2]):
-        raise RefusedError(f"The comparison has other regions than {store.path}. Make it there.")
-    found = (table[["p_fwe", "p_fdr"]] <= ALPHA).any(axis=1)
-    n_rows = int(np.clip(found.sum(), TOP_ROWS, MOST_COMPARISON_ROWS))
-    t = table["t"].sort_index().to_numpy()
-    drawn = _strongest(t, found.sort_index().to_numpy(), MOST_BRAIN_EDGES)
-    return {
-        "summary": comparison.summary().splitlines(),
-        "has_groups": comparison.design.groups is not None,
-        "n_found": int(found.sum()),
-        "rows": table.assign(found=found).dropna(subset="t").head(n_rows).to_dict("records"),
-        "brain_figure": figures.brain_figure(t, drawn, store.regions) if drawn.any() else None,
-    }
-
-
-def _strongest(values: Floats, among: Bools, count: int) -> Bools:
-    order = np.argsort(-np.where(among, np.abs(values), -1), kind="stable")
-    return among & np.isin(np.arange(len(values)), order[:count])
+def _motion_content(store: StoreReader, scans: pd.DataFrame) -> dict[str, Any]:
+    column, n_people, effects = motion_effects(store, scans)
+    shown = {"column": column, "n_people": n_people, "effects": effects}
+    return {"motion": shown | {"figure": charts.motion_figure(effects)} if effects else None}
 
 
 def _rounded(values: Floats) -> list[float | None]:

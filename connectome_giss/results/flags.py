@@ -6,8 +6,8 @@ from scipy import stats
 from sklearn.neighbors import NearestNeighbors
 
 from connectome_giss.arrays import Floats
-from connectome_giss.results.report.cohort import Cohort
-from connectome_giss.results.selection import is_site
+from connectome_giss.results.cohort import Cohort
+from connectome_giss.results.columns import is_site
 from connectome_giss.wording import counted
 
 SMALLEST_COHORT = 8  # Fewer scans say too little about what is usual.

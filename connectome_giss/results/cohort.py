@@ -11,6 +11,7 @@ from connectome_giss.store.layout import CONFIDENT
 from connectome_giss.store.reader import edge_q_or_nan
 
 SKETCH_SIZE = 64
+CONSENSUS = 0.5  # The share of the cohort that must have an edge.
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,193 @@
+"""A cohort's mean correlation and graph, its file, and a scan's fit on it."""
+
+import hashlib
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from connectome_giss.arrays import Bools, Floats
+from connectome_giss.errors import RefusedError
+from connectome_giss.region_labels import first_position, region_keys
+from connectome_giss.wording import list_some
+
+FORMAT, FORMAT_VERSION = "connectome_giss reference", 1
+_ABOUT = (
+    "correlation is a cohort's mean, and edges its graph. A scan with m effective frames gives "
+    "that mean the weight prior_frames / (prior_frames + m), and is refitted on edges with the "
+    "ridge."
+)
+_NUMBERS = ("n_people", "prior_frames", "ridge")
+_POWER_STEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """What a cohort has in common. `Store.reference` makes one.
+
+    Attributes
+    ----------
+    regions : tuple of str
+        The regions' labels.
+    correlation : ndarray of shape (p, p)
+        The mean over people. It is NaN for a region that nobody had.
+    edges : boolean ndarray of shape (p, p)
+    n_people : int
+    prior_frames : float
+        The reference weighs as much as a scan with this many effective frames.
+    ridge : float
+    """
+
+    regions: tuple[str, ...] = field(repr=False)
+    correlation: Floats = field(repr=False)
+    edges: Bools = field(repr=False)
+    n_people: int
+    prior_frames: float
+    ridge: float
+
+    @property
+    def density(self) -> float:
+        p = np.count_nonzero(np.isfinite(self.correlation.diagonal()))
+        return float(np.count_nonzero(self.edges) / (p * (p - 1)))
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for the same content, however it was saved."""
+        described = json.dumps([self.regions, *(getattr(self, name) for name in _NUMBERS)])
+        arrays = (np.nan_to_num(self.correlation).astype("<f8"), self.edges)
+        return hashlib.sha256(
+            described.encode() + b"".join(a.tobytes() for a in arrays)
+        ).hexdigest()
+
+    def to_bytes(self) -> bytes:
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "about": _ABOUT}
+        header |= {name: getattr(self, name) for name in _NUMBERS}
+        np.savez_compressed(
+            content := io.BytesIO(),
+            header=json.dumps(header),
+            regions=self.regions,
+            correlation=self.correlation,
+            edges=self.edges,
+        )
+        return content.getvalue()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as a NumPy .npz file, under exactly this name."""
+        target = Path(path).expanduser()
+        draft = target.with_name(f".{uuid.uuid4().hex}")
+        try:
+            draft.write_bytes(self.to_bytes())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @classmethod
+    def of(cls, given: "Reference | str | os.PathLike[str]") -> "Reference":
+        """A reference, or the one in a file."""
+        if isinstance(given, Reference):
+            return given
+        if not isinstance(given, str | os.PathLike):
+            raise RefusedError(f"reference must be a reference or its file; got {given!r}.")
+        try:
+            with np.load(Path(given).expanduser(), allow_pickle=False) as file:
+                return cls._read(file, given)
+        except RefusedError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            cause = error.strerror if isinstance(error, OSError) else "it is none, or is damaged"
+            raise RefusedError(
+                f"The reference {given} cannot be read: {cause}. Make one with "
+                "`connectome-giss reference STORE --out FILE`."
+            ) from error
+
+    @classmethod
+    def _read(cls, file: Any, name: object) -> "Reference":
+        header = json.loads(str(file["header"]))
+        if header["format"] == FORMAT and header["format_version"] > FORMAT_VERSION:
+            raise RefusedError(
+                f"{name} is a reference of a later release. Upgrade connectome_giss."
+            )
+        regions, correlation, edges = (
+            tuple(file["regions"].tolist()),
+            file["correlation"],
+            file["edges"],
+        )
+        is_whole = correlation.shape == edges.shape == (len(regions),) * 2 and edges.dtype == bool
+        if header["format"] != FORMAT or not is_whole or (edges != edges.T).any():
+            raise ValueError
+        return cls(regions, correlation, edges, *(header[name] for name in _NUMBERS))
+
+    def for_regions(self, labels: Sequence[str] | int) -> "Reference":
+        """With its regions in the order of these labels. A mere count matches by position."""
+        if isinstance(labels, int):
+            if labels != len(self.regions):
+                raise RefusedError(
+                    f"The reference has {len(self.regions)} regions, and the series has {labels}. "
+                    "Give a reference of the same atlas."
+                )
+            return self
+        ours, theirs = region_keys(self.regions), region_keys(tuple(labels))
+        if sorted(ours) != sorted(theirs):
+            lacking = [label for label, key in zip(labels, theirs, strict=True) if key not in ours]
+            extra = [
+                label for label, key in zip(self.regions, ours, strict=True) if key not in theirs
+            ]
+            unnamed = (
+                first_position(self.regions) is not None
+                or first_position(tuple(labels)) is not None
+            )
+            raise RefusedError(
+                f"The reference is of other regions. It lacks: {list_some(lacking, 5) or 'none'}. "
+                f"The scans lack: {list_some(extra, 5) or 'none'}. Give a reference of the same "
+                "atlas." + " One side has no labels; --header ignore matches by position." * unnamed
+            )
+        if ours == theirs:
+            return self
+        order = [ours.index(key) for key in theirs]
+        pairs = np.ix_(order, order)
+        return replace(
+            self,
+            regions=tuple(labels),
+            correlation=self.correlation[pairs],
+            edges=self.edges[pairs],
+        )
+
+    def among(self, present: Bools) -> tuple[Floats, Bools]:
+        """The mean and the graph of these regions. One that nobody had is joined to none."""
+        pairs = np.ix_(present, present)
+        mean = np.nan_to_num(self.correlation[pairs])
+        np.fill_diagonal(mean, 1.0)
+        return mean, self.edges[pairs]
+
+
+def blend(own: Floats, mean: Floats, frames: float, prior_frames: float) -> Floats:
+    """A scan's correlation, drawn towards the mean as far as its few frames call for."""
+    weight = prior_frames / (prior_frames + frames)
+    return (1 - weight) * own + weight * _at_own_level(mean, own)
+
+
+def _at_own_level(mean: Floats, own: Floats) -> Floats:
+    """The mean, with its first component as strong as it is in the scan.
+
+    That is the global signal, which differs much between scans and which one scan measures well.
+    """
+    p = len(mean)
+    direction = mean[np.abs(mean).sum(axis=0).argmax()]
+    for _ in range(_POWER_STEPS):
+        direction = mean @ direction
+        direction /= np.linalg.norm(direction)
+    loading = mean @ direction / np.sqrt(direction @ mean @ direction)
+    first = np.outer(loading, loading)
+    strength = min(direction @ own @ direction, 0.99 * p)
+    scaled = (p - strength) / max(p - loading @ loading, 1e-9) * (mean - first)
+    scaled += strength / (loading @ loading) * first
+    deviation = np.sqrt(scaled.diagonal())
+    return np.asarray(scaled / np.outer(deviation, deviation))

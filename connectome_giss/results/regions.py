@@ -1,0 +1,62 @@
+"""Naming a store's regions, its pairs of regions and its pairs of networks."""
+
+import numpy as np
+import pandas as pd
+
+from connectome_giss.arrays import Floats
+from connectome_giss.errors import RefusedError
+from connectome_giss.store import StoreReader
+
+
+def region_names(store: StoreReader) -> list[str]:
+    """The regions' names, with the label added to any name that several regions share."""
+    regions = store.regions
+    shared = regions["name"].duplicated(keep=False)
+    return list(regions["name"].mask(shared, regions["name"] + " (" + regions["label"] + ")"))
+
+
+def region_pairs(store: StoreReader) -> pd.DataFrame:
+    """Labels and names of each pair of regions, in the order of ``numpy.triu_indices``."""
+    i, j = np.triu_indices(len(store.regions), 1)
+    labels, names = store.regions["label"].to_numpy(), store.regions["name"].to_numpy()
+    return pd.DataFrame(
+        {"region_i": labels[i], "region_j": labels[j], "name_i": names[i], "name_j": names[j]}
+    )
+
+
+def square(values: Floats, n_regions: int) -> Floats:
+    """Put one value for each pair of regions into a symmetric matrix with a zero diagonal."""
+    matrix = np.zeros((n_regions, n_regions))
+    matrix[np.triu_indices(n_regions, 1)] = values
+    return matrix + matrix.T
+
+
+class NetworkPairs:
+    """Each labelled network with itself and with each other one."""
+
+    def __init__(self, store: StoreReader) -> None:
+        networks = store.regions["network"]
+        codes, self.names = pd.factorize(networks.mask(networks == ""))
+        if not len(self.names):
+            raise RefusedError(
+                f"The regions of {store.path} have no networks. Repeat the run with a --labels "
+                "table that has a column named network."
+            )
+        self._upper = np.triu_indices(len(self.names))
+        slots = np.full((len(self.names) + 1,) * 2, -1)  # The last row is for regions in none.
+        slots[self._upper] = slots.T[self._upper] = np.arange(len(self._upper[0]))
+        self._slots = slots[np.ix_(codes, codes)][np.triu_indices(len(codes), 1)]
+        first, second = (self.names[each] for each in self._upper)
+        self.table = pd.DataFrame({"network_i": first, "network_j": second})
+
+    def means(self, values: Floats) -> Floats:
+        """From a value for each pair of regions, the mean of the known ones in each."""
+        known = (self._slots >= 0) & ~np.isnan(values)
+        slots, size = self._slots[known], len(self.table)
+        with np.errstate(invalid="ignore"):
+            return np.bincount(slots, values[known], size) / np.bincount(slots, minlength=size)
+
+    def square(self, values: Floats) -> Floats:
+        matrix = np.empty((len(self.names),) * 2)
+        matrix[self._upper] = matrix.T[self._upper] = values
+        return matrix
