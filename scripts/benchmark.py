@@ -22,6 +22,9 @@ PAGES = {
     "results": "performance.md",
     "images": "performance.md",
     "edges": "evidence.md",
+    "reference": "evidence.md",
+    "measures": "evidence.md",
+    "study": "evidence.md",
     "quality": "evidence.md",
     "orientation": "evidence.md",
 }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from connectome_giss.arrays import Floats
+from connectome_giss.solvers.refit import log_determinant
 
 # Name: files, header lines, delimiter, and whether rows are regions.
 COHORTS = {
@@ -59,6 +60,10 @@ def best_in_turn(works: Sequence[Callable[[], object]], budget: float) -> list[f
 def density_of(precision: Floats) -> float:
     p = len(precision)
     return (np.count_nonzero(precision) - p) / (p * (p - 1))
+
+
+def log_likelihood(precision: Floats, correlation: Floats) -> float:
+    return (log_determinant(precision) - np.vdot(precision, correlation)) / (2 * len(precision))
 
 
 def within(seconds: float, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,11 +11,10 @@ import numpy as np
 from joblib import Parallel, delayed
 from sklearn.covariance import EmpiricalCovariance, GraphicalLassoCV, LedoitWolf
 
-from benchmarks.common import density_of, real_scans
+from benchmarks.common import density_of, log_likelihood, real_scans
 from connectome_giss import GISS, simulate
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.estimator.settings import PRESETS
-from connectome_giss.solvers.refit import log_determinant
 from pages import ABSENT, Section, table, three_figures
 
 DEFAULT, LASSO, CORRELATION = "Default", "`GraphicalLassoCV`", "Plain correlation"
@@ -90,7 +89,7 @@ def _split_halves(cohort: str, scans: list[Floats]) -> tuple[str, dict[str, floa
     rows, times = [], {}
     for name, fits in firsts.items():
         pairs = [(fit, tested) for fit, tested in zip(fits, held_out, strict=True) if fit]
-        scores = [_log_likelihood(fit.precision, tested) for fit, tested in pairs]
+        scores = [log_likelihood(fit.precision, tested) for fit, tested in pairs]
         score = np.median(scores) if pairs and name != CORRELATION else -np.inf
         density = np.median([density_of(fit.precision) for fit, _ in pairs])
         row = [name, f"{score:.3f}" if np.isfinite(score) else ABSENT, f"{density:.1%}"]
@@ -101,10 +100,6 @@ def _split_halves(cohort: str, scans: list[Floats]) -> tuple[str, dict[str, floa
     header = [f"{cohort}, {len(scans)} scans in halves", "Held-out log-likelihood", "Density"]
     header += ["Edge Dice", "Weight r", "Identified"] if paired else []
     return table([*header, "Crashes"], rows), times
-
-
-def _log_likelihood(precision: Floats, correlation: Floats) -> float:
-    return (log_determinant(precision) - np.vdot(precision, correlation)) / (2 * len(precision))
 
 
 def _agreement(

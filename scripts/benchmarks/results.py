@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from connectome_giss import simulate
+from connectome_giss import __version__, simulate
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.store import Header, RunRecord, StoreWriter, Update
 from pages import Section, table
 
-BATCH, REGIONS, PERMUTATIONS = 250, 116, 5000
+BATCH, REGIONS = 250, 116
 # Linux's VmHWM starts afresh in a new program, where ru_maxrss inherits the parent's peak.
 STEP = """
 import re, sys
@@ -35,7 +35,8 @@ def simulate_store(path: Path, n_scans: int, p: int) -> None:
     header = Header(labels, settings, {}, RunRecord().software)
     with StoreWriter.open(path, header) as writer:
         places = rng.uniform(-50, 50, (3, p))
-        writer.describe_regions({f"region_{a}": row for a, row in zip("xyz", places, strict=True)})
+        described = {f"region_{a}": row for a, row in zip("xyz", places, strict=True)}
+        writer.describe_regions(described | {"region_network": [f"net{k % 7}" for k in range(p)]})
         rows = writer.append(
             [{"scan": f"sub-{k:05d}", "subject": f"{k:05d}"} for k in range(n_scans)]
         )
@@ -55,7 +56,13 @@ def simulate_scan(shared: np.ndarray, row: int, rng: np.random.Generator) -> tup
     partial[missing] = partial[:, missing] = np.nan
     edges[missing] = edges[:, missing] = False
     person = {"group": "ab"[row % 2], "age": rng.uniform(8, 18), "site": f"site{row % 7}"}
+    person |= {"arm": "abc"[row % 3], "pair": row // 2}
+    correlation = np.corrcoef(rng.normal(size=(p, 150)))
+    correlation[missing] = correlation[:, missing] = np.nan
     fields = {
+        "release": __version__,
+        **{"n_effective": 60, "degrees_of_freedom": 149, "mean_fd": rng.uniform(0.05, 0.4)},
+        "n_confident_edges": shared.sum() / 2,
         **dict.fromkeys(("lam", "ridge", "max_residual"), rng.uniform(0.1, 0.2)),
         "content_hash": str(row),
         "n_timepoints": int(rng.integers(150, 250)),
@@ -68,10 +75,20 @@ def simulate_scan(shared: np.ndarray, row: int, rng: np.random.Generator) -> tup
         "precision": 2 * np.eye(p) - partial,
         "partial_correlation": partial,
         "edges": edges,
+        "edge_q": np.where(shared, 0.01, 1.0),
+        "correlation": correlation,
     }
     return matrices, fields
 
 
+ADJUSTED = "'group', ['age', 'site']"
+QUESTIONS = {
+    "edges": ADJUSTED,
+    "edges, F of three groups": "'arm', ['age', 'site']",
+    "edges, 5,000 pairs": "'group', blocks='pair'",
+    "edges, tangent": f"{ADJUSTED}, measure='tangent'",
+    **{level: f"{ADJUSTED}, level={level!r}" for level in ("components", "networks", "graph")},
+}
 STEPS = {
     "report": "store.report(out + '/report.html')",
     "export edges, Parquet": "store.export(out + '/edges.parquet', 'edges')",
@@ -81,9 +98,11 @@ STEPS = {
         for name in ("bids", "graphml", "mat")
     },
     "features": "store.features()",
-    f"compare, {PERMUTATIONS:,} permutations": (
-        f"store.compare('group', ['age', 'site'], permutations={PERMUTATIONS}).save(out + '/t.tsv')"
-    ),
+    "reference": "store.reference().save(out + '.npz')",
+    **{
+        f"compare, {name}": f"store.compare({asked}).save(out + '/t.tsv')"
+        for name, asked in QUESTIONS.items()
+    },
 }
 
 

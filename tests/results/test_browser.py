@@ -76,12 +76,12 @@ def test_page_shows_the_run_offline_and_without_errors(browser, store, partials,
     mean = np.triu(np.nanmean(list(partials.values()), axis=0), 1)
     i, j = np.unravel_index(mean.argmax(), mean.shape)
     assert texts(browser, "#strongest td")[:3] == [f"Area {i}", f"Area {j}", f"{mean.max():.3f}"]
-    frequency = np.nanmean(np.abs(np.sign(list(partials.values()))), axis=0)
-    assert texts(browser, "#hubs td")[2] == str((frequency >= 0.5).sum(axis=0).max() - 1)
+    assert texts(browser, "#hubs td")[2] == f"{np.abs(mean + mean.T).sum(axis=0).max():.2f}"
+    assert texts(browser, "#groups td")[:4] == ["a", "3", "3", "150 ± 0"]
     assert "a (3 people) minus b (3 people)" in texts(browser, "#comparison")[0]
     assert "50 permutations" in texts(browser, "#methods")[0]
     pictures = browser.find_elements(By.CSS_SELECTOR, "figure img")
-    assert [picture.get_property("naturalWidth") > 500 for picture in pictures] == [True] * 4
+    assert [picture.get_property("naturalWidth") > 500 for picture in pictures] == [True] * 8
     pictures[0].click()
     assert browser.find_element(By.ID, "zoom").is_displayed()
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
