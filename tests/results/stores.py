@@ -58,7 +58,10 @@ def _identity(k, scan):
 def _matrices(scan):
     partial = scan["partial"]
     edges = (np.abs(partial) > 0) & ~np.eye(len(partial), dtype=bool)
-    return {"precision": precision_of(partial), "partial_correlation": partial, "edges": edges}
+    matrices = {"precision": precision_of(partial), "partial_correlation": partial, "edges": edges}
+    if "correlation" in scan:
+        matrices |= {"edge_q": np.where(edges, 0.01, 1), "correlation": scan["correlation"]}
+    return matrices
 
 
 def _fields(row, scan):
@@ -75,5 +78,8 @@ def _fields(row, scan):
         "unmet_columns": 0,
         "notes": "",
     }
+    if "correlation" in scan:
+        fields |= {"release": "1.1.0", "n_effective": 150, "degrees_of_freedom": 149}
+        fields |= {"mean_fd": np.nan, "n_confident_edges": 1}
     fields |= {key: scan[key] for key in fields.keys() & scan.keys()}
     return {**fields, "phenotypes": json.dumps(scan.get("phenotypes", {}))}
