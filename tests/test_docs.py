@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from connectome_giss import run_cohort
 from tests.support import ROOT, run_command, write_cohort
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +33,16 @@ def test_the_nightly_commands_and_the_python_examples_run(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "arrays.zarr").is_dir()
+
+
+def test_the_cohort_page_runs(tmp_path, client):
+    write_cohort(tmp_path / "timeseries", 5)
+    run_cohort(tmp_path / "timeseries", tmp_path / "cohort.zarr", client=client)
+    for line in "".join(blocks("cohort.md", "sh")).splitlines():
+        done = run_command(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, (line, done.stderr)
+    code = "".join(blocks("cohort.md", "python")) + "print(table.shape)"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path) == b"(2, 66)\n"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from distributed import get_task_stream
@@ -263,3 +264,21 @@ def test_regressors_do_not_turn_noise_into_edges_under_ebic(run, out, tmp_path, 
     assert (scan.degrees_of_freedom, scan.n_confident_edges) == (17, 0)
     assert scan.density * 435 < 4
     assert any("few degrees of freedom" in note for note in summary.notes)
+
+
+def test_phenotypes_are_joined_by_session_and_a_later_table_adds_to_them(tmp_path, client):
+    scans = {f"sub-0{k // 2}_ses-0{k % 2 + 1}": simulated_series(k) for k in range(4)}
+    visits = pd.DataFrame(
+        {
+            "participant_id": ["sub-00", "sub-00", "sub-01"],
+            "session_id": ["ses-2", "ses-1", "ses-1"],
+            "age": [11, 10, 20],
+            "group": [None, "a", "b"],
+        }
+    )
+    run_cohort(scans, tmp_path / "s", client=client, phenotypes=visits)
+    later = pd.DataFrame({"participant_id": ["sub-00", "sub-01"], "iq": [90, 110]})
+    run_cohort(scans, tmp_path / "s", client=client, phenotypes=later)
+    known = open_store(tmp_path / "s").phenotypes.fillna(-1)
+    expected = {"age": [10, 11, 20, -1], "group": list("aabb"), "iq": [90, 90, 110, 110]}
+    assert known[list(expected)].to_dict("list") == expected
