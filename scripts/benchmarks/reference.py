@@ -15,7 +15,7 @@ from connectome_giss.arrays import Floats
 from connectome_giss.results import Store
 from pages import ABSENT, Section, table, three_figures
 
-PEER_SECONDS = 180
+PEER_SECONDS = 300
 Fit = Callable[[Floats], Floats]
 
 
@@ -107,7 +107,7 @@ def _group_sparse(halves: Sequence[Floats]) -> Floats:
 def _against_group_sparse(store: Store, scans: list[Floats]) -> str:
     """Ours is timed with the making of its reference, from the other half of the people."""
     rows = []
-    for count in (4, 8):
+    for count in (2, 4):
         firsts, seconds = zip(*map(_split, scans[: 2 * count : 2]), strict=True)
         start = time.perf_counter()
         reference = store.reference([f"{k:03d}" for k in range(1, len(scans), 2)])

@@ -45,7 +45,7 @@ def run(data: Path, quick: bool) -> Section:
     with tempfile.TemporaryDirectory() as folder:
         path = _make_store(data, Path(folder))
         jobs = (delayed(_rates)(path, question, draws, planted) for question in DESIGNS.values())
-        rates = Parallel(n_jobs=2)(jobs)
+        rates = Parallel(n_jobs=-1)(jobs)
     rows = [
         [name, *(f"{null:.1%} ({power:.0%})" for null, power in zip(*own, strict=True))]
         for name, own in zip(DESIGNS, rates, strict=True)
