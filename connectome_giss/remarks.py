@@ -12,8 +12,10 @@ OTHER_SPACE = "may be in another space"
 OTHER_TR = "its header gives another TR"
 SHORT_OF_LAM = "columns stopped short of lam"
 NEAREST_DENSITY = "the nearest density to"
+NOT_IN_REFERENCE = "nobody in the reference has some regions"
 
 
 def of_a_fit(note: str) -> bool:
     """Whether a note is about how a scan was fitted, and not about how it was read."""
-    return any(phrase in note for phrase in (END_OF_GRID, SHORT_OF_LAM, NEAREST_DENSITY))
+    phrases = (END_OF_GRID, SHORT_OF_LAM, NEAREST_DENSITY, NOT_IN_REFERENCE)
+    return any(phrase in note for phrase in phrases)

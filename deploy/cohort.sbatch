@@ -84,6 +84,12 @@ for ((tick = 0; tick < 300; tick++)); do
     ((joined < SLURM_NTASKS)) || break
     sleep 0.2
 done
+if ((joined < SLURM_NTASKS)); then
+    missing="Only $joined of $SLURM_NTASKS Dask workers joined."
+    ((2 * joined >= SLURM_NTASKS)) || fail "$missing Check CONNECTOME_GISS_INTERFACE." workers
+    echo "$missing The run goes on. Their log ends:" >&2
+    tail -n 20 "$private/workers.log" >&2
+fi
 
 "$python" -m connectome_giss run "${connection[@]}" "$@" &
 run=$!

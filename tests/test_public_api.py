@@ -37,7 +37,7 @@ FLAGS = {
     "export": f"format out overwrite measure reference {CHOOSING}",
     "compare": f"out overwrite {COMPARING} {CHOOSING}",
     "reference": f"out density overwrite {CHOOSING}",
-    "withdraw": "undo",
+    "withdraw": "undo before-first-scan",
 }
 
 

@@ -15,7 +15,7 @@ from connectome_giss._version import __version__
 from connectome_giss.cli.compare import compare
 from connectome_giss.cli.demo import demo
 from connectome_giss.cli.export import export
-from connectome_giss.cli.maintain import verify, withdraw
+from connectome_giss.cli.maintain import drop, verify, withdraw
 from connectome_giss.cli.reference import reference
 from connectome_giss.cli.report import report
 from connectome_giss.cli.run import run
@@ -66,7 +66,7 @@ def _fail(message: str, code: int) -> NoReturn:
 
 @click.group(
     cls=Commands,
-    commands=[demo, run, status, report, export, compare, reference, verify, withdraw],
+    commands=[demo, run, status, report, export, compare, reference, verify, withdraw, drop],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 done; 2 refused, nothing written; 3 finished, but some scans failed; "
     "1 anything else.",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from connectome_giss.errors import RefusedError
 
@@ -40,13 +41,13 @@ def read_config(ctx: click.Context, own: click.Parameter, path: Path | None) -> 
 def without_overridden(
     ctx: click.Context, given: dict[str, Any], preset: dict[str, Any]
 ) -> dict[str, Any]:
-    typed = {n for n in given if ctx.get_parameter_source(n) == click.ParameterSource.COMMANDLINE}
+    typed = {n for n in given if ctx.get_parameter_source(n) == ParameterSource.COMMANDLINE}
     displaced = {name for names in ALTERNATIVES if typed & {*names} for name in names}
     if "slurm" in displaced - typed:
         displaced |= {name for name in given if name.startswith("slurm_")}
     if typed & {"workers", "slurm"}:
         displaced |= {name for name in given if name.startswith("tls_")}
-    if ctx.get_parameter_source("preset") == click.ParameterSource.COMMANDLINE:
+    if ctx.get_parameter_source("preset") == ParameterSource.COMMANDLINE:
         displaced |= preset.keys()
     return {name: value for name, value in given.items() if name not in displaced - typed}
 

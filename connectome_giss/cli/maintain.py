@@ -1,4 +1,4 @@
-"""connectome-giss verify and withdraw"""
+"""connectome-giss verify, withdraw and drop"""
 
 from pathlib import Path
 
@@ -35,13 +35,25 @@ def verify(ctx: click.Context, path: Path) -> None:
 @click.argument("path", metavar="STORE", type=click.Path(path_type=Path))
 @click.argument("subject")
 @click.option("--undo", is_flag=True, help="Let later runs add the subject again.")
-def withdraw(path: Path, subject: str, undo: bool) -> None:
+@click.option("--before-first-scan", is_flag=True, help="The store does not have them yet.")
+def withdraw(path: Path, subject: str, undo: bool, before_first_scan: bool) -> None:
     """Erase a subject from a store, and keep them out of later runs."""
     from connectome_giss import store
 
-    erased = store.withdraw(path, subject, undo)
+    erased = store.withdraw(path, subject, undo, before_first_scan=before_first_scan)
     if undo:
         say(f"The next run will add subject {subject} again.")
     else:
         say(f"Erased {counted(len(erased), 'scan')}. Later runs pass over subject {subject}.")
-        say("Input files, earlier exports and reports are not touched.")
+        say("Input files, references, earlier exports and reports are not touched.")
+
+
+@click.command()
+@click.argument("path", metavar="STORE", type=click.Path(path_type=Path))
+@click.argument("scan")
+def drop(path: Path, scan: str) -> None:
+    """Erase one scan from a store, such as one whose file was renamed."""
+    from connectome_giss import store
+
+    store.drop(path, scan)
+    say(f"Erased {scan}. A later run adds it again if it is still among the inputs.")

@@ -27,12 +27,13 @@ def showing_progress() -> Iterator[Callable[[int, int], None]]:
             from tqdm import tqdm
 
             bar = stack.enter_context(tqdm(total=total, unit="scan", leave=False))
+        if finished == bar.n:
+            bar.refresh()  # Its clock shows that a long fit is alive.
         bar.update(finished - bar.n)
 
     def write_line(finished: int, total: int) -> None:
         nonlocal said
-        due = finished == total or time.monotonic() - said[1] > SECONDS_BETWEEN_LINES
-        if due and finished != said[0]:
+        if finished == total != said[0] or time.monotonic() - said[1] > SECONDS_BETWEEN_LINES:
             said = (finished, time.monotonic())
             click.echo(f"{time.strftime('%H:%M:%S')} {finished} of {total} scans", err=True)
 

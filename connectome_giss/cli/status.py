@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from connectome_giss.cli.progress import say, show_reasons
-from connectome_giss.wording import counted
+from connectome_giss.wording import counted, list_some
 
 RUNS_SHOWN = 5
 COLUMNS = ("scan", "subject", "status", "n_timepoints", "lam", "density", "missing_regions")
@@ -49,6 +49,8 @@ def status(store: Path, as_json: bool, list_scans: bool) -> None:
         say(
             f"No q-values for {counted(state['n_without_q'], 'scan')} of release 1.0.0: run --redo."
         )
+    if gone := state["gone"]:
+        say(f"The input is gone, and the result kept, of: {list_some(gone, 20)}")
     if state["writer"]:
         say(f"Being written by {state['writer']}")
     for run in state["runs"][-RUNS_SHOWN:]:

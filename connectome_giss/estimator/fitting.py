@@ -15,10 +15,11 @@ from connectome_giss.estimator.rounds import AtChoice, ByBaseline, Choice, Round
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.selection import ByCrossValidation, ByEbic, ByStars
 from connectome_giss.estimator.settings import Settings
-from connectome_giss.remarks import SHORT_OF_LAM
+from connectome_giss.remarks import NOT_IN_REFERENCE, SHORT_OF_LAM
 from connectome_giss.solvers.refit import RefitError
 from connectome_giss.solvers.symmetrise import symmetrise_columns
 from connectome_giss.solvers.system import prepare
+from connectome_giss.wording import list_some
 
 SELECTIONS: dict[str, Callable[[Sample, Settings, float], Round]] = {
     "cv": ByCrossValidation.plan,
@@ -59,8 +60,11 @@ def fit(sample: Sample, settings: Settings) -> Fit:
 
 
 def first_round(sample: Sample, settings: Settings) -> Round | Solved:
-    if settings.reference:
-        return Solved(Choice(np.nan, settings.reference.ridge), None)
+    if reference := settings.reference:
+        unknown = np.isnan(reference.correlation.diagonal()) & sample.present
+        names = list_some(reference.regions[k] for k in np.flatnonzero(unknown))
+        notes = (f"{NOT_IN_REFERENCE}, so they have no edges: {names}",) if names else ()
+        return Solved(Choice(np.nan, reference.ridge, notes=notes), None)
     ridge = ridge_for(sample, settings)
     if settings.fdr is not None:
         return Solved(Choice(np.nan, ridge), None)
@@ -78,11 +82,8 @@ def first_round(sample: Sample, settings: Settings) -> Round | Solved:
 def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solved) -> Fit:
     """Take the graph, and refit on it."""
     edge_q = evidence.matrix(sample.p)
-    covariance, shrinkage, residual = (
-        sample.covariance,
-        settings.shrinkage,
-        np.full(sample.p, np.nan),
-    )
+    covariance, shrinkage = sample.covariance, settings.shrinkage
+    residual = np.full(sample.p, np.nan)
     if reference := settings.reference:
         mean, edges = reference.among(sample.present)
         # The reference holds the weak edges back, and so takes the shrinkage's place.

@@ -6,6 +6,7 @@ import json
 import os
 import uuid
 import zipfile
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,6 +28,7 @@ _ABOUT = (
 )
 _NUMBERS = ("n_people", "prior_frames", "ridge")
 _POWER_STEPS = 30
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ class Reference:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as a NumPy .npz file, under exactly this name."""
         target = Path(path).expanduser()
+        target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{uuid.uuid4().hex}")
         try:
             draft.write_bytes(self.to_bytes())
@@ -101,7 +104,7 @@ class Reference:
                 return cls._read(file, given)
         except RefusedError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except _UNREADABLE as error:
             cause = error.strerror if isinstance(error, OSError) else "it is none, or is damaged"
             raise RefusedError(
                 f"The reference {given} cannot be read: {cause}. Make one with "

@@ -16,7 +16,7 @@ from connectome_giss.inputs import (
 )
 from connectome_giss.pipeline.from_store import StoredScan, stored_regions
 from connectome_giss.pipeline.request import Survey
-from connectome_giss.store import StoreWriter
+from connectome_giss.store import StoreWriter, WithdrawnSubjects
 from connectome_giss.wording import list_some
 
 
@@ -63,10 +63,11 @@ class Annotations:
         if any(layers):
             writer.describe_regions(_laid_over(writer, layers))
 
-    def notes(self) -> list[str]:
+    def notes(self, withdrawn: WithdrawnSubjects) -> list[str]:
+        rows = [person for person in self.people.unmatched_rows if not withdrawn.keeps_out(person)]
         unmatched = {
             "Subjects with no phenotypes": self.people.unmatched_subjects,
-            "Phenotype rows with no scan": self.people.unmatched_rows,
+            "Phenotype rows with no scan": rows,
         }
         lines = [f"{what} ({len(ids)}): {list_some(ids)}" for what, ids in unmatched.items() if ids]
         return [*self.people.notes, *lines]

@@ -14,8 +14,15 @@ from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Scan
 from connectome_giss.pipeline.annotations import Annotations
 from connectome_giss.pipeline.cluster import Cluster, ClusterOptions, open_cluster
+from connectome_giss.pipeline.later_flags import refuse_unapplied_flags
 from connectome_giss.pipeline.plan import Plan, identity_of, make_plan
-from connectome_giss.pipeline.request import Request, Survey, survey, writable_folder
+from connectome_giss.pipeline.request import (
+    Request,
+    Survey,
+    survey,
+    without_withdrawn,
+    writable_folder,
+)
 from connectome_giss.pipeline.splitting import most_tasks
 from connectome_giss.pipeline.summary import run_notes
 from connectome_giss.store import Header, RunRecord, Status, StoreWriter, Update, WithdrawnSubjects
@@ -29,6 +36,8 @@ if TYPE_CHECKING:
     from connectome_giss.estimator.giss import GISS
 
 Progress = Callable[[int, int], None]  # Scans finished, and scans in all.
+
+MANY_EDGES_A_REGION = 150
 
 log = logging.getLogger("connectome_giss")
 
@@ -133,17 +142,17 @@ def run(
         # All that can be refused comes first, so a new store is created only after it.
         writer = stack.enter_context(StoreWriter.open(root)) if surveyed.header else None
         withdrawn = WithdrawnSubjects(root, *(surveyed.origin or ())[:1])
-        scans = [
-            scan
-            for scan in surveyed.found.scans
-            if not any(name in withdrawn for name in scan.subjects)
-        ]
+        stored = set(writer.table["subject"] if writer else ())
+        scans = without_withdrawn(surveyed.found.scans, withdrawn, stored)
         plan = make_plan(scans, surveyed.found, writer, request)
-        subjects = {scan.subject for scan in scans}.union(writer.table["subject"] if writer else ())
+        if writer and not surveyed.origin:
+            refuse_unapplied_flags(plan, scans, writer, request.options, surveyed.layout)
+        subjects = {scan.subject for scan in scans} | stored
         annotations = Annotations.read(surveyed, request.options, subjects - {""})
         cluster = None
         if work := plan.to_compute:
             tasks = most_tasks(len(surveyed.layout.regions), len(work), request.block_size)
+            _warn_if_slow(request.settings, len(surveyed.layout.regions))
             paths = [str(folder), *_some_files(work), *map(str, (surveyed.origin or ())[:1])]
             cluster = stack.enter_context(
                 open_cluster(request.cluster, client, paths=paths, most_tasks=tasks)
@@ -160,7 +169,7 @@ def run(
     notes = [
         *surveyed.found.notes,
         *run_notes(passed_over, plan, writer, rows, request),
-        *annotations.notes(),
+        *annotations.notes(withdrawn),
     ]
     return RunSummary(root, record.added, record.updated, record.skipped, failed, notes)
 
@@ -236,6 +245,15 @@ def _keep_reference(writer: StoreWriter, reference: Reference | None) -> None:
             return
     assert reference is not None
     writer.staging.publish({copy: reference.to_bytes()})
+
+
+def _warn_if_slow(settings: Settings, n_regions: int) -> None:
+    if (degree := (settings.density or 0) * n_regions) > MANY_EDGES_A_REGION:
+        log.warning(
+            "That density is %.0f edges a region. A scan may take many minutes, and unless it has "
+            "several times as many independent frames, most of its edges will be noise.",
+            degree,
+        )
 
 
 def _some_files(scans: list[Scan]) -> list[str]:

@@ -1,5 +1,6 @@
 """Which scans need computing: those that are new, changed, or without a sound result."""
 
+import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,8 @@ class Plan:
     outdated: set[int] = field(default_factory=set)
     # Rows of what is no longer one scan.
     dropped: list[int] = field(default_factory=list)
+    # Rows that were joined from more runs than there are tonight. They too stay until --redo.
+    shrunken: list[int] = field(default_factory=list)
 
     @property
     def to_compute(self) -> list[Scan]:
@@ -63,6 +66,9 @@ def make_plan(
             plan.unchanged[row] = identity_of(scan)
         elif scan.files and not Path(scan.files[0]).exists():
             plan.unchanged[row] = {}  # A vanished input keeps its result.
+        elif len(scan.sources) < _runs_joined(table["notes"][row]) > 1 and not request.redo:
+            plan.unchanged[row] = {}
+            plan.shrunken.append(row)
         else:
             doubtful[row] = scan, as_stored, redone
         if not releases[row] and first_release.may_differ(scan, options, table["notes"][row]):
@@ -80,6 +86,10 @@ def make_plan(
         plan.again[row] = scan
     plan.outdated -= plan.again.keys()
     return plan
+
+
+def _runs_joined(notes: str) -> int:
+    return int(match[1]) if (match := re.search(r"joined (\d+) runs", notes)) else 1
 
 
 def _is_incomplete(writer: StoreWriter, row: int, request: Request) -> bool:
@@ -135,9 +145,8 @@ def _is_stored(scan: Scan, table: Table, row: int) -> bool:
     if table["status"][row] != Status.DONE:
         return False
     now = _stamp_if_there(scan)
-    return (bool(now) and now == table["stamp"][row]) or _fingerprint(scan)[1] == table[
-        "content_hash"
-    ][row]
+    is_untouched = bool(now) and now == table["stamp"][row]
+    return bool(is_untouched or _fingerprint(scan)[1] == table["content_hash"][row])
 
 
 def identity_of(scan: Scan) -> dict[str, str]:

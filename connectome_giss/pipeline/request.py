@@ -1,7 +1,7 @@
 """A run's request, and everything about it that can be checked before anything is written."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from pathlib import Path
@@ -13,13 +13,14 @@ from connectome_giss.inputs import (
     Found,
     InputOptions,
     Layout,
+    Scan,
     describe_scans,
     find_scans,
     settle_layout,
 )
 from connectome_giss.pipeline.cluster import ClusterOptions
 from connectome_giss.pipeline.from_store import check_request, store_among, stored_scans
-from connectome_giss.store import Header, read_header
+from connectome_giss.store import Header, WithdrawnSubjects, read_header
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,23 @@ def survey(request: Request) -> Survey:
     return Survey(found, layout, header, stored, settings, origin)
 
 
+def without_withdrawn(
+    scans: Iterable[Scan], withdrawn: WithdrawnSubjects, stored: Collection[str] = ()
+) -> list[Scan]:
+    def is_out(scan: Scan) -> bool:
+        return withdrawn.keeps_out(scan.subject, stored) or scan.subjects[0] in withdrawn
+
+    return [scan for scan in scans if not is_out(scan)]
+
+
 def preview(request: Request) -> Iterator[str]:
     """What a run would find, and how it would read it."""
     surveyed = survey(request)
-    return describe_scans(surveyed.found, request.options, surveyed.layout)
+    found = surveyed.found
+    if surveyed.header:
+        kept = without_withdrawn(found.scans, WithdrawnSubjects(request.root))
+        found = replace(found, scans=tuple(kept))
+    return describe_scans(found, request.options, surveyed.layout)
 
 
 def writable_folder(root: Path) -> Path:

@@ -10,7 +10,7 @@ from connectome_giss.arrays import Bools
 from connectome_giss.pipeline.plan import Plan
 from connectome_giss.pipeline.request import Request
 from connectome_giss.store import Status, StoreWriter, Table
-from connectome_giss.store.overview import edges_that_hold, typical_edges
+from connectome_giss.store.overview import edges_that_hold, is_gone, typical_edges
 from connectome_giss.wording import counted, list_some, tally
 
 # A note with one of these is worth a look, so the first is shown whole.
@@ -24,6 +24,7 @@ _NOTABLE = (
     remarks.UNLIKE_THE_COHORT,
     remarks.OTHER_SPACE,
     remarks.OTHER_TR,
+    remarks.NOT_IN_REFERENCE,
 )
 
 
@@ -45,7 +46,7 @@ def run_notes(
             name: table[name][rows] for name in ("density", "n_missing", "n_confident_edges")
         }
         lines.append(edges_that_hold(*typical_edges(columns, n_regions)))
-    return lines + _on_older_results(plan, table, done)
+    return lines + _on_lost_inputs(plan, table, done, rows) + _on_older_results(plan, table, done)
 
 
 def _remarks_on(table: Table, rows: list[int], request: Request) -> list[str]:
@@ -82,6 +83,24 @@ def _unevenness(table: Table, done: Bools, rows: list[int], request: Request) ->
         used = Counter(f"{tr:g} s from the {origin}" for tr, origin in pairs if not np.isnan(tr))
         listed = list_some((f"{tr} in {counted(n, 'scan')}" for tr, n in used.most_common()), 6)
         lines += [f"The filter's TR was {listed}."] if used else []
+    return lines
+
+
+def _on_lost_inputs(plan: Plan, table: Table, done: Bools, computed: list[int]) -> list[str]:
+    lines = []
+    seen = {*computed, *(row for row, whereabouts in plan.unchanged.items() if whereabouts)}
+    if gone := sum(
+        is_gone(table["source"][row]) for row in np.flatnonzero(done) if row not in seen
+    ):
+        lines.append(
+            f"The input of {counted(gone, 'stored scan')} is gone. The results are kept: `status` "
+            "names them, and `drop` erases one."
+        )
+    if plan.shrunken:
+        lines.append(
+            f"Kept {counted(len(plan.shrunken), 'result')} joined from more runs than this run has "
+            f"({list_some(table['scan'][plan.shrunken], 3)}). Add --redo to join only these."
+        )
     return lines
 
 

@@ -224,9 +224,15 @@ class Store(storage.StoreReader):
         """Check every stored result; see `connectome_giss.store.verify`."""
         return storage.verify(self.path)
 
-    def withdraw(self, subject: str, undo: bool = False) -> list[str]:
+    def withdraw(
+        self, subject: str, undo: bool = False, *, before_first_scan: bool = False
+    ) -> list[str]:
         """Remove a person's results for good; see `connectome_giss.store.withdraw`."""
-        return storage.withdraw(self.path, subject, undo)
+        return storage.withdraw(self.path, subject, undo, before_first_scan=before_first_scan)
+
+    def drop(self, scan: str) -> None:
+        """Erase one scan. A later run adds it again if it is still among the inputs."""
+        storage.drop(self.path, scan)
 
     def _chosen(self, scans: Names, rules: Rules) -> pd.DataFrame:
         from connectome_giss.results.selection import choose

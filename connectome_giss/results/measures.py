@@ -21,7 +21,7 @@ DEFAULT = "partial_correlation"
 WEIGHTS = (DEFAULT, "correlation", "tangent")
 MEASURES = (*WEIGHTS, "precision", "edge_q")
 # A short scan's correlation is singular, and its logarithm would be mostly noise.
-TANGENT_RIDGE = 1.0
+TANGENT_RIDGE = 0.25
 
 
 @dataclass(frozen=True)

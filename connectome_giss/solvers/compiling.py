@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,19 +16,29 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def compiled(function: Function) -> Function:
     """Compile on first use, without the GIL, and keep the code on disk where that is possible."""
     # Numba's cache watches only the function's own file, and not those of the steps it inlines.
-    function.__qualname__ += f"_{_sources_digest()}"
+    # And two kinds of processor that save at once can end up with each other's code.
+    function.__qualname__ += f"_{_digest_of_sources_and_processor()}"
     dispatcher: Any = njit(nogil=True, error_model="numpy")(function)
     try:
         dispatcher.enable_caching()
     except RuntimeError:  # No folder is writable, as in a read-only container.
         return cast(Function, dispatcher)
-    save = dispatcher._cache.save_overload
+    save, load = dispatcher._cache.save_overload, dispatcher._cache.load_overload
+
+    def load_if_whole(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:  # Unpickling what a crash left can raise anything.
+            with suppress(OSError):
+                dispatcher._cache.flush()
+            return None
 
     def save_if_possible(*arguments: Any) -> None:
-        with suppress(OSError):  # A full home quota must not fail the fit.
+        with suppress(Exception):  # A full quota or a broken index must not fail the fit.
             save(*arguments)
 
     dispatcher._cache.save_overload = save_if_possible
+    dispatcher._cache.load_overload = load_if_whole
     return cast(Function, dispatcher)
 
 
@@ -38,6 +49,7 @@ def inner(function: Function) -> Function:
 
 
 @cache
-def _sources_digest() -> int:
+def _digest_of_sources_and_processor() -> int:
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+    processor = repr(cpu_target.target_context.codegen().magic_tuple()).encode()
+    return zlib.crc32(processor + b"".join(source.read_bytes() for source in sources))

@@ -7,7 +7,7 @@ from connectome_giss.store.reader import StoreReader
 from connectome_giss.store.staging import Staged, Staging
 from connectome_giss.store.table import Table
 from connectome_giss.store.verification import Verdict, verify
-from connectome_giss.store.withdrawal import WithdrawnSubjects, withdraw
+from connectome_giss.store.withdrawal import WithdrawnSubjects, drop, withdraw
 from connectome_giss.store.writer import StoreWriter, Update
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "Update",
     "Verdict",
     "WithdrawnSubjects",
+    "drop",
     "read_header",
     "verify",
     "withdraw",

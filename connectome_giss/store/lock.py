@@ -29,6 +29,9 @@ from connectome_giss.store.history import now
 HEARTBEAT_SECONDS = 1.0
 LEASE_SECONDS = 45.0
 HOLDER = "holder.json"
+# Names the inode of the folder that it was made in. In a copy of the store, that is another.
+PLACE = "inode-"
+BEATS_MISSED_IN_A_COPY = 3
 
 log = logging.getLogger("connectome_giss")
 
@@ -85,6 +88,10 @@ def locked(bookkeeping: Path) -> Iterator[Path]:
         (claim / token).mkdir(parents=True)
         holder = json.dumps(asdict(Holder.this_process())).encode()
         disk.write_new({claim / token / HOLDER: holder})
+        (claim / token / f"{PLACE}{(claim / token).stat().st_ino}").touch()
+        for folder in (claim, claim / token):  # Whoever may write the store may clear the lock.
+            with suppress(OSError):  # Some file systems have no modes.
+                shutil.copymode(bookkeeping, folder)
         _acquire(claim, held)
         threading.Thread(target=_beat, args=(held / HOLDER, released), daemon=True).start()
         _sweep(bookkeeping)
@@ -102,8 +109,8 @@ def current_holder(bookkeeping: Path) -> Holder | None:
     for path in bookkeeping.glob(f"lock/*/{HOLDER}"):
         with suppress(FileNotFoundError):
             holder = _read_holder(path)
-            alive = holder.is_alive() if holder else False
-            if alive or (alive is None and time.time() - _last_beat(path) < LEASE_SECONDS):
+            alive, lease = _life_and_lease(holder, path.parent)
+            if alive or (alive is None and time.time() - _last_beat(path) < lease):
                 return holder
     return None
 
@@ -125,23 +132,32 @@ def _acquire(claim: Path, held: Path) -> None:
 
 def _refuse_if_alive(path: Path, clock: Path) -> None:
     holder = _read_holder(path)
-    if holder is None:
-        return
-    alive = holder.is_alive()
-    if alive or (alive is None and _still_beats(path, clock, holder)):
+    alive, lease = _life_and_lease(holder, path.parent)
+    if alive is None:
+        log.info("The store is locked by %s; waiting to see whether that run is alive.", holder)
+    if alive or (alive is None and _still_beats(path, clock, lease)):
         raise RefusedError(
             f"{path.parents[3]} is being written by {holder}. Wait for that run to end, or stop "
             "it; the lock of a dead run clears by itself."
         )
 
 
-def _still_beats(path: Path, clock: Path, holder: Holder) -> bool:
+def _life_and_lease(holder: Holder | None, held: Path) -> tuple[bool | None, float]:
+    """Whether the holder lives, or None if only its heartbeat can tell; and how long to wait."""
+    alive = holder.is_alive() if holder else False
+    places = [path.name for path in held.glob(f"{PLACE}*")]
+    if alive is not False and places and f"{PLACE}{held.stat().st_ino}" not in places:
+        # The original's holder may well live. Some mounts number inodes anew, so listen a moment.
+        return None, BEATS_MISSED_IN_A_COPY * HEARTBEAT_SECONDS
+    return alive, LEASE_SECONDS
+
+
+def _still_beats(path: Path, clock: Path, lease: float) -> bool:
     """Watch until the holder beats or its lease runs out, by the file server's clock."""
     first_seen = _last_beat(path)
-    log.info("The store is locked by %s; waiting to see whether that run is alive.", holder)
     while _last_beat(path) == first_seen:
         os.utime(clock)
-        if _last_beat(clock) - first_seen > LEASE_SECONDS:
+        if _last_beat(clock) - first_seen > lease:
             return False
         time.sleep(HEARTBEAT_SECONDS / 4)
     return True

@@ -34,6 +34,7 @@ def overview(path: Path, with_scans: bool = False) -> dict[str, Any]:
         "median_confident_edges": confident,
         "n_without_q": len(done) - len(tested),
         "problems": dict(zip(troubled["scan"], troubled["error"], strict=True)),
+        "gone": [scan for scan, source in done[["scan", "source"]].to_numpy() if is_gone(source)],
         "settings": store.settings,
         "writer": str(holder) if holder else None,
         "runs": store.runs,
@@ -41,6 +42,15 @@ def overview(path: Path, with_scans: bool = False) -> dict[str, Any]:
     if with_scans:
         state["scans"] = scans.astype(object).where(scans.notna(), None).to_dict("records")
     return state
+
+
+def is_gone(source: str) -> bool:
+    """Whether a scan's file is no longer there. One that cannot be looked at is not known to be."""
+    try:
+        Path(source).stat()
+    except (OSError, ValueError) as error:
+        return isinstance(error, FileNotFoundError)
+    return False
 
 
 def typical_edges(scans: Any, n_regions: int) -> tuple[int, int]:

@@ -3,12 +3,14 @@
 import hashlib
 import json
 import os
-from difflib import get_close_matches
+from collections.abc import Collection
 from pathlib import Path
 
 from connectome_giss.errors import RefusedError
+from connectome_giss.inputs import subject_key
 from connectome_giss.store import layout
 from connectome_giss.store.metadata import read_document
+from connectome_giss.store.spellings import forms_to_keep, forms_to_look_for
 from connectome_giss.store.writer import StoreWriter
 
 
@@ -28,8 +30,19 @@ class WithdrawnSubjects:
     def __contains__(self, subject: str) -> bool:
         return bool(self._digests) and _digest(subject) in self._digests
 
-    def update(self, writer: StoreWriter, subject: str, *, withdrawn: bool) -> None:
-        (self._digests.add if withdrawn else self._digests.discard)(_digest(subject))
+    def keeps_out(self, subject: str, stored: Collection[str] = ()) -> bool:
+        """Under any spelling, unless that is a `stored` subject's, who is then someone else."""
+        if not self._digests or subject in stored:
+            return subject in self
+        return any(form in self for form in forms_to_look_for(subject.removeprefix("sub-")))
+
+    def update(self, writer: StoreWriter, subjects: list[str], *, withdrawn: bool) -> None:
+        for subject in subjects:
+            kept = set(map(_digest, forms_to_keep(subject)))
+            if withdrawn:
+                self._digests |= kept
+            else:
+                self._digests -= kept | set(map(_digest, forms_to_look_for(subject)))
         self._save(writer)
 
     def _save(self, writer: StoreWriter) -> None:
@@ -46,30 +59,44 @@ class WithdrawnSubjects:
         return erased
 
 
-def withdraw(path: str | os.PathLike[str], subject: str, undo: bool = False) -> list[str]:
+def withdraw(
+    path: str | os.PathLike[str],
+    subject: str,
+    undo: bool = False,
+    *,
+    before_first_scan: bool = False,
+) -> list[str]:
     """Erase a subject's scans from a store, and return their ids.
 
-    With `undo`, let later runs add the subject again.
+    With `undo`, let later runs add the subject again. A subject that the store does not have is
+    taken for a slip, unless `before_first_scan` is given.
     """
     root = Path(path).expanduser()
     subject = str(subject).removeprefix("sub-")
     with StoreWriter.open(root) as writer:
-        withdrawn = WithdrawnSubjects(root)
-        if subject not in withdrawn:
-            if undo:
-                raise RefusedError(f"Subject {subject!r} was not withdrawn from {root}.")
-            _require_subject(writer, subject)
-        withdrawn.update(writer, subject, withdrawn=not undo)
+        withdrawn, stored = WithdrawnSubjects(root), set(writer.table["subject"]) - {""}
+        is_out = withdrawn.keeps_out(subject, stored)
+        if undo and not is_out:
+            raise RefusedError(f"Subject {subject!r} was not withdrawn from {root}.")
+        # Erasing cannot be taken back, so another spelling counts only if it is the only one.
+        alike = [other for other in stored if subject_key(other) == subject_key(subject)]
+        is_one = not is_out and (subject in stored or len(alike) == 1)
+        if not (is_out or is_one or (before_first_scan and not alike)):
+            raise RefusedError(
+                f"{root} has no subject {subject!r}. `status --scans` lists those that it has. If "
+                "theirs have not yet been run, add --before-first-scan."
+            )
+        names = alike if is_one and subject not in stored else [subject]
+        withdrawn.update(writer, names, withdrawn=not undo)
         return withdrawn.erase_from(writer)
 
 
-def _require_subject(writer: StoreWriter, subject: str) -> None:
-    """Erasing cannot be taken back, so a near match is suggested and not acted on."""
-    subjects = set(writer.table["subject"]) - {""}
-    if subject not in subjects:
-        near = get_close_matches(subject, sorted(subjects), n=1)
-        hint = f"Did you mean {near[0]!r}?" if near else "`status --scans` lists the subjects."
-        raise RefusedError(f"{writer.root} has no subject {subject!r}. {hint}")
+def drop(path: str | os.PathLike[str], scan: str) -> None:
+    """Erase one scan. A later run adds it again if it is still among the inputs."""
+    with StoreWriter.open(Path(path).expanduser()) as writer:
+        if (row := writer.table.rows_by_scan().get(scan)) is None:
+            raise RefusedError(f"{writer.root} has no scan {scan!r}. `status --scans` lists them.")
+        writer.erase([row])
 
 
 def _digests_of(root: Path) -> set[str]:

@@ -61,6 +61,8 @@ def job_of_a_task(cluster):
 
 def test_a_job_is_what_the_flags_ask_for(submitted, awkward, monkeypatch):
     options = SMALL | {"slurm_cores": 2, "slurm_partition": "main", "slurm_account": "brains"}
+    monkeypatch.setenv("SBATCH_ACCOUNT", "other")
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "7")
     with (
         site(job_script_prologue=["export FROM_SITE=yes"]),
         opened(paths=[awkward], most_tasks=2, slurm_walltime="1:05:00", **options) as cluster,

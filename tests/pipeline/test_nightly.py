@@ -1,13 +1,19 @@
+import hashlib
 import os
 import shutil
+from dataclasses import fields
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from connectome_giss import GISS, RefusedError, open_store
+from connectome_giss.inputs.options import _SETTINGS, InputOptions
 from connectome_giss.pipeline import cohort, fingerprint, plan
+from connectome_giss.store import StoreWriter
+from connectome_giss.store.overview import overview
 from tests.support import (
     assert_same_contents,
     contents,
@@ -202,10 +208,93 @@ def test_a_withdrawn_subject_is_gone_and_stays_out(run, scans, out):
     assert counts(run()) == (1, 0, 3, 0)
 
 
-def test_withdrawing_an_unknown_subject_is_refused(run, out):
+def test_an_unknown_subject_is_withdrawn_only_on_purpose_and_nobody_is_suggested(run, scans, out):
     run()
-    with pytest.raises(RefusedError, match="Did you mean '01'"):
-        open_store(out).withdraw("1")
+    with pytest.raises(RefusedError, match="--before-first-scan") as refusal:
+        open_store(out).withdraw("05")
+    assert "'04'" not in str(refusal.value)
+    assert open_store(out).withdraw("05", before_first_scan=True) == []
+    write_cohort(scans, 6)
+    assert counts(run()) == (1, 0, 4, 0)
+    assert open_store(out).withdraw("1") == ["sub-01_timeseries"]
+
+
+@pytest.mark.parametrize("by_first_release", [False, True])
+@pytest.mark.parametrize(
+    ("withdrawn", "again", "other"),
+    [("0010002", "10002", "10003"), ("0010002", "NYU10002", "NYU2"), ("adhd01", "ADHD1", "tdc01")],
+)
+def test_a_withdrawn_person_stays_out_under_another_spelling(
+    run, out, withdrawn, again, other, by_first_release
+):
+    run({f"sub-{withdrawn}": simulated_series(1), "sub-x": simulated_series(2)})
+    open_store(out).withdraw(withdrawn)
+    if by_first_release:
+        digest = hashlib.sha256(withdrawn.encode()).hexdigest()
+        (out / "_giss" / "withdrawn.json").write_text(f'["{digest}"]')
+    people = pd.DataFrame({"participant_id": [f"sub-{again}", "x", other], "age": [1, 2, 3]})
+    tonight = {f"sub-{again}": simulated_series(1), f"sub-{other}": simulated_series(3)}
+    summary = run(tonight, phenotypes=people)
+    assert list(open_store(out).scans["subject"]) == ["x", other]
+    assert again not in " ".join(summary.notes)
+    open_store(out).withdraw(again, undo=True)
+    assert run(tonight).added == 1
+
+
+def test_a_gone_input_is_counted_and_named_and_can_be_dropped(run, scans, out):
+    run()
+    (scans / "sub-02_timeseries.tsv").rename(scans / "sub-09_timeseries.tsv")
+    assert "The input of 1 stored scan is gone" in " ".join(run().notes)
+    assert overview(out)["gone"] == ["sub-02_timeseries"]
+    open_store(out).drop("sub-02_timeseries")
+    assert "gone" not in " ".join(run(participant_label="01").notes)
+    assert list(open_store(out).scans["subject"]) == ["01", "03", "04", "09"]
+
+
+def test_a_joined_result_shrinks_only_on_request(run, tmp_path, out):
+    for k, path in enumerate(write_cohort(folder := tmp_path / "runs", 3)):
+        path.rename(folder / f"sub-01_run-{k + 1}_timeseries.tsv")
+    run(folder, join_runs=True)
+    assert "joined from more runs" in " ".join(run(folder, join_runs=True, filter="run=1").notes)
+    assert open_store(out).scans["n_timepoints"][0] == 240
+    run(folder, join_runs=True, filter="run=1", redo=True)
+    assert open_store(out).scans["n_timepoints"][0] == 80
+
+
+@pytest.mark.parametrize("frames", [12, 80])
+def test_a_flag_that_would_change_a_stored_result_is_refused(run, tmp_path, frames):
+    np.savetxt(old := tmp_path / "sub-01_ts.txt", simulated_series(1, frames))
+    np.savetxt(new := tmp_path / "sub-02_ts.txt", simulated_series(2).T)
+    run(old, orientation="time-by-regions")
+    with pytest.raises(RefusedError, match="holds sub-01_ts as read the other way"):
+        run(old, orientation="regions-by-time")
+    with pytest.raises(RefusedError, match="--min-frames 100 would fail 1 scan"):
+        run(old, min_frames=100)
+    assert [run(new, orientation="regions-by-time").added for _ in range(2)] == [1, 0]
+
+
+def test_every_input_flag_is_a_setting_or_is_known_to_be_safe_to_change():
+    chooses_scans = {"participant_label", "filter", "n_subjects", "data_dir", "ignore_space"}
+    only_labels = {"labels", "phenotypes", "phenotype_id", "encoding"}
+    checked_each_night = {"orientation", "min_frames"}
+    others = {field.name for field in fields(InputOptions)} - set(_SETTINGS)
+    assert others == chooses_scans | only_labels | checked_each_night
+
+
+def test_a_copy_made_during_a_run_is_not_locked(run, out, tmp_path):
+    run()
+    with StoreWriter.open(out):
+        assert run(store=shutil.copytree(out, tmp_path / "copy")).skipped == 4
+        with pytest.raises(RefusedError, match="is being written"):
+            run()
+
+
+def test_the_lock_is_as_open_to_the_group_as_the_store(run, out):
+    run()
+    (out / "_giss").chmod(0o775)
+    with StoreWriter.open(out):
+        folders = [out / "_giss" / "lock", *(out / "_giss" / "lock").iterdir()]
+        assert [folder.stat().st_mode & 0o777 for folder in folders] == [0o775] * 2
 
 
 def test_a_scan_takes_five_files(run, scans, out):

@@ -1,5 +1,7 @@
 """Making a reference, and fitting on it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from connectome_giss import GISS, RefusedError, open_store, run_cohort, simulate
+from tests.results.stores import without
 from tests.support import run_command, simulated_series, write_cohort, write_scan
 
 LABELS = [f"roi{k}" for k in range(12)]
@@ -78,6 +81,13 @@ def test_regions_are_matched_by_label_and_a_mismatch_is_refused(reference, rng):
         GISS(reference=reference).fit(frame.rename(columns={"roi3": "other"}))
     with pytest.raises(RefusedError, match="12 regions, and the series has 11"):
         GISS(reference=reference).fit(frame.to_numpy()[:, 1:])
+
+
+def test_region_that_nobody_in_the_reference_has_is_named(reference):
+    mean, edges = without(reference.correlation, [4]), reference.edges.copy()
+    edges[4] = edges[:, 4] = False
+    with pytest.warns(UserWarning, match="no edges: roi4"):
+        GISS(reference=replace(reference, correlation=mean, edges=edges)).fit(simulated_series(9))
 
 
 def test_store_keeps_its_reference_and_takes_no_other(cohort, reference, tmp_path, client):

@@ -141,12 +141,14 @@ def test_blocks_are_said_and_what_could_mislead_is_warned_of(sites, caplog):
     )
     pd.testing.assert_frame_equal(named.table, by_site.table)
     assert "Shuffled only within site (2 blocks)" in by_site.summary()
-    assert by_site.warnings == [
-        "1 block with 40 people cannot inform the test, as in_a is the same throughout: B."
-    ]
+    assert (
+        named.warnings
+        == by_site.warnings
+        == ["1 block with 40 people cannot inform the test, as in_a is the same throughout: B."]
+    )
     assert "Add --covariates site" in sites.compare("in_a", permutations=50).summary()
     assert "Add --covariates site" in caplog.text
-    assert not sites.compare("site", permutations=50).warnings[1:]
+    assert not sites.compare("site", permutations=50).warnings
 
 
 def test_many_blocks_give_the_same_fit_by_contrasts(tmp_path, rng, monkeypatch):

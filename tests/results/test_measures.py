@@ -37,7 +37,7 @@ def cohort(tmp_path_factory):
 
 def tangent(correlation, mean):
     pairs = np.ix_(*[~np.isnan(correlation.diagonal())] * 2)
-    own, centre = (each[pairs] + np.eye(len(pairs[0])) for each in (correlation, mean))
+    own, centre = (each[pairs] + np.eye(len(pairs[0])) / 4 for each in (correlation, mean))
     root, whole = linalg.fractional_matrix_power(centre, -0.5), np.full((12, 12), np.nan)
     whole[pairs] = linalg.logm(root @ own @ root).real
     return whole[UPPER]

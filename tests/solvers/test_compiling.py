@@ -29,9 +29,14 @@ def solve_in_a_new_process(preamble="", **environment):
     return int(hits)
 
 
-def test_the_second_process_loads_the_kernel_from_disk(tmp_path):
-    hits = [solve_in_a_new_process(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
-    assert hits == [0, 1]
+def test_the_cache_is_used_mended_and_kept_for_each_processor(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    solve_in_a_new_process(**cache)
+    (index,) = tmp_path.rglob("*run_columns*.nbi")
+    index.write_bytes(b"")
+    assert [solve_in_a_new_process(**cache) for _ in range(2)] == [0, 1]
+    solve_in_a_new_process(NUMBA_CPU_NAME="generic", **cache)
+    assert len(list(tmp_path.rglob("*run_columns*.nbi"))) == 2
 
 
 def test_it_works_where_no_cache_can_be_written():

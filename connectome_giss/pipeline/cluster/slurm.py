@@ -5,6 +5,7 @@ submitted, which a bounded window of tasks hides; and it learns of a lost job on
 workers, so it waits for ever on one that is cancelled in the queue or dies at start-up.
 """
 
+import ipaddress
 import math
 import secrets
 import socket
@@ -35,7 +36,10 @@ _SECONDS_BETWEEN_LOOKS = 0.25
 _SECONDS_AFTER_REFUSAL = 30.0
 _MOST_SECONDS_BETWEEN_POLLS = 30.0
 # Slurm accepts a job with one of these reasons, and never starts it.
-_HOPELESS = ("BadConstraints", "PartitionConfig", "PartitionTimeLimit", "PerJob")
+_HOPELESS = (
+    "BadConstraints", "PartitionConfig", "PartitionTimeLimit", "PerJob", "PerNode", "QOSMin",
+    "MaxMemPerLimit", "NotAllowed", "InvalidQOS", "DependencyNeverSatisfied",
+)  # fmt: skip
 
 
 class SlurmCluster(Cluster):
@@ -206,9 +210,16 @@ def _own_address(interface: str | None) -> str:
     try:
         if interface:
             return get_ip_interface(interface)
-        return socket.gethostbyname(socket.gethostname())
+        address = socket.gethostbyname(socket.gethostname())
     except (OSError, ValueError) as error:
         raise RefusedError(
             f"Cannot find this machine's address ({error}). "
             "Name a network that the nodes share with --slurm-interface."
         ) from error
+    if ipaddress.ip_address(address).is_loopback:
+        logger.warning(
+            "This machine's name gives %s, which no other node can reach. Unless the jobs run "
+            "here, stop and name a shared network with --slurm-interface.",
+            address,
+        )
+    return address

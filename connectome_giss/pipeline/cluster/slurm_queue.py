@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -61,18 +62,29 @@ class SlurmQueue:
             "workers": self.cores,
         }
         self._script = self._job_script(options, host.address, plan)
+        flags = {
+            "partition": options.slurm_partition,
+            "account": options.slurm_account,
+            "time": options.slurm_walltime,
+            "cpus-per-task": options.slurm_cores,
+            "mem": options.slurm_memory and f"{mebibytes(options.slurm_memory)}M",
+        }
+        self._asked = [f"--{name}={value}" for name, value in flags.items() if value]
 
     def submit(self) -> str:
         """Submit a job, and return its id."""
         # As arguments, not #SBATCH lines: these need no quoting, and outrank the environment.
         log = str(self._logs).replace("%", "%%") + f"/{self._name}-%j.log"
         arguments = ["--parsable", f"--job-name={self._name}", f"--output={log}", f"--error={log}"]
-        answer = _call(["sbatch", *arguments, "--nodes=1", "--no-requeue"], self._script)
+        answer = _call(
+            ["sbatch", *arguments, *self._asked, "--nodes=1", "--no-requeue"], self._script
+        )
         return answer.splitlines()[-1].partition(";")[0]
 
     def states(self) -> dict[str, JobState]:
         """Return each job's state by id. Slurm forgets a job some minutes after it ends."""
-        listing = _call(["squeue", *_mine(self._name), "--states=all", "-h", "-o", "%i|%T|%r"])
+        everywhere = ["--states=all", "--all"]  # The second is for hidden partitions.
+        listing = _call(["squeue", *_mine(self._name), *everywhere, "-h", "-o", "%i|%T|%r"])
         rows = (line.split("|", 2) for line in listing.splitlines() if line.count("|") >= 2)
         return {job: JobState(state, reason) for job, state, reason in rows}
 
@@ -80,7 +92,7 @@ class SlurmQueue:
         return self._logs / f"{self._name}-{job}.log"
 
     def cancel(self, jobs: Iterable[str]) -> None:
-        _call(["scancel", *jobs])
+        _call(["scancel", *_named_cluster(), *jobs])
 
     def clear(self, seconds: float = 10) -> None:
         """Cancel every job, and give them a moment to leave the queue."""
@@ -144,7 +156,15 @@ def cancel_command(name: str) -> list[str]:
 
 
 def _mine(name: str) -> list[str]:
-    return [f"--user={os.getuid()}", f"--name={name}"]
+    return [f"--user={os.getuid()}", f"--name={name}", *_named_cluster()]
+
+
+def _named_cluster() -> list[str]:
+    """squeue and scancel look only at this cluster, unless told of the one that sbatch uses."""
+    directives = " ".join(site_setting("job-extra-directives") or [])
+    named = re.findall(r"(?:^|\s)(?:--clusters?[= ]|-M ?)(\S+)", directives)
+    cluster = os.environ.get("SBATCH_CLUSTERS") or (named[-1] if named else "")
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _call(command: list[str], text: str = "") -> str:

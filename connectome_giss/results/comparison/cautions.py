@@ -34,18 +34,19 @@ def cautions_of(store: StoreReader, design: Design, tests: Tests, permutations: 
 
 
 def _of_sites(store: StoreReader, design: Design) -> Iterator[str]:
-    if design.within or (design.blocked_by and any(map(is_site, design.blocked_by))):
+    if design.within:
         return
+    blocks = design.cells.explode("scans").set_index("scans")["block"]
     for name in filter(is_site, store.phenotypes.columns):
-        count = column_of(store, design.selection.scans, name).nunique()
-        if count < 2 or name == design.by:
+        site = column_of(store, design.selection.scans, name)
+        if name in (design.by, *design.blocked_by) or site.groupby(blocks).nunique().max() < 2:
             continue
         if name in design.adjusted:
             yield f"People were exchanged across {name}, which is valid only if sites vary alike."
         else:
             yield (
-                f"The scans come from {count} sites, which is not adjusted for, so a difference "
-                f"between sites can pass for a finding. Add --covariates {name}."
+                f"The scans come from {site.nunique()} sites, which is not adjusted for, so a "
+                f"difference between sites can pass for a finding. Add --covariates {name}."
             )
 
 

@@ -20,7 +20,7 @@ MEASURES = {
     "partial_correlation": ("partialCorrelation", "Partial correlations from the precision."),
     "edge_q": ("edgeQ", "The least false discovery rate at which each pair is an edge."),
     "correlation": ("correlation", "Pearson correlations of the cleaned series."),
-    "tangent": ("tangent", "The correlation plus a ridge of 1, in the tangent space of a mean."),
+    "tangent": ("tangent", "The correlation plus a ridge, in the tangent space of a mean."),
 }
 ALWAYS = ("precision", "partial_correlation", "edge_q")
 NODE_FILE = "regions.tsv"
