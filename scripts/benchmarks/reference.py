@@ -15,7 +15,7 @@ from connectome_giss.arrays import Floats
 from connectome_giss.results import Store
 from pages import ABSENT, Section, table, three_figures
 
-PEER_SECONDS = 300
+PEER_SECONDS = 150
 Fit = Callable[[Floats], Floats]
 
 
@@ -34,7 +34,7 @@ def run(data: Path, quick: bool) -> Section:
             rows += _halves(name, store, scans[:people])
         parts = [table(["Half scans", "Fit", "Likelihood", "I2C2", "Identified", "Density"], rows)]
         if not quick:
-            parts.append(_against_group_sparse(open_store(f"{folder}/KKI.zarr"), cohorts["KKI"]))
+            parts.append(_against_group_sparse(cohorts["KKI"], Path(folder)))
     return Section("\n\n".join(parts))
 
 
@@ -104,30 +104,32 @@ def _group_sparse(halves: Sequence[Floats]) -> Floats:
         return np.moveaxis(GroupSparseCovarianceCV().fit(list(halves)).precisions_, -1, 0)
 
 
-def _against_group_sparse(store: Store, scans: list[Floats]) -> str:
+def _against_group_sparse(whole: list[Floats], folder: Path) -> str:
     """Ours is timed with the making of its reference, from the other half of the people."""
     rows = []
-    for count in (2, 4):
+    for count, step in ((8, 3), (2, 1)):
+        scans = [series[:, ::step] for series in whole]
+        store = _store(scans, len(scans), folder / f"every-{step}.zarr")
         firsts, seconds = zip(*map(_split, scans[: 2 * count : 2]), strict=True)
         start = time.perf_counter()
         reference = store.reference([f"{k:03d}" for k in range(1, len(scans), 2)])
         made = time.perf_counter()
         ours = [GISS(reference=reference).fit(half).precision_ for half in firsts]
         fitted = time.perf_counter()
-        row = [str(count), f"{_likelihood(ours, seconds):.3f}"]
+        row = [f"{count}, {scans[0].shape[1]}", f"{_likelihood(ours, seconds):.3f}"]
         row.append(f"{made - start:.2f} + {fitted - made:.2f}")
         try:
             theirs = within(PEER_SECONDS, _group_sparse, firsts)
         except TimeoutError:
             rows.append([*row, ABSENT, f"over {PEER_SECONDS}", ABSENT])
-            break
+            continue
         took = time.perf_counter() - fitted
         ratios = (three_figures(took / (fitted - since)) for since in (start, made))
         rows.append(
             [*row, f"{_likelihood(theirs, seconds):.3f}", f"{took:.0f}", " / ".join(ratios)]
         )
     header = [
-        "KKI people",
+        "KKI: people, regions",
         "Our likelihood",
         "Seconds: reference + fits",
         "`GroupSparseCovarianceCV`",
