@@ -2,6 +2,7 @@
 
 END_OF_GRID = "is at the end of the grid"
 COLUMNS_PASSED_OVER = "passed over the columns"
+EXTRA_REGIONS = "left out regions that the cohort lacks"
 COPIES = "some regions have the same signal"
 TASKS_JOINED = "joined different tasks"
 RUN_LEFT_OUT = ": too few frames"

@@ -1,40 +1,49 @@
 #!/usr/bin/env bash
-# One allocation that holds a Dask scheduler, a worker for each Slurm task, and the run.
+# One allocation that holds a Dask scheduler, its workers, and the run. There is a worker for each
+# task if you give --ntasks, and otherwise for each CPU of the allocation.
 # The arguments are those of `connectome-giss run`, and the job's exit code is the run's.
 #
-#   sbatch cohort.sbatch /data/timeseries --out /data/cohort.zarr
-#   sbatch --ntasks=128 --partition=compute cohort.sbatch --config settings.toml
+#   sbatch --ntasks=16 cohort.sbatch /data/timeseries --out /data/cohort.zarr
+#   sbatch --nodes=4 --exclusive --partition=compute cohort.sbatch --config settings.toml
 #
 #SBATCH --job-name=connectome-giss
 #SBATCH --output=connectome-giss-%j.log
-#SBATCH --ntasks=4
-#SBATCH --cpus-per-task=1
+#SBATCH --no-kill
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=02:00:00
 set -euo pipefail
 
-# Edit these three, or set them in the environment.
+# Edit these, or set them in the environment.
 python=${CONNECTOME_GISS_PYTHON:-python}        # the Python that has connectome-giss
 interface=${CONNECTOME_GISS_INTERFACE:-}        # such as ib0; by default, that of the host name
 shared=${CONNECTOME_GISS_SHARED:-$HOME/.cache}  # a folder that every node sees
+patience=${CONNECTOME_GISS_PATIENCE:-60}        # seconds for the workers to join
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 # Dask opens HTTP ports even with no dashboard. They stay on loopback, and serve nothing.
 export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES='[]' DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'
 no_http=(--no-dashboard --dashboard-address 127.0.0.1:0)
 export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False
+# A worker that paused for memory would hold its task for ever. Scans that cannot fit fail instead.
+for step in TARGET SPILL PAUSE; do export "DASK_DISTRIBUTED__WORKER__MEMORY__$step=False"; done
+
+cpus=${SLURM_JOB_CPUS_PER_NODE//x/*} # "72(x2),36" becomes the sum 72*2+36
+cpus=${cpus//[()]/}
+wanted=${SLURM_NTASKS:-$(((${cpus//,/+}) / ${SLURM_CPUS_PER_TASK:-1}))}
 
 mkdir -p "$shared"
 private=$(mktemp -d "$shared/connectome-giss-XXXXXXXX")
 scheduler='' workers='' run=''
 
+alive() { kill -0 "$1" 2>/dev/null; }
 clean_up() {
     trap '' TERM
     rm -f "$private/credentials.pem" # first, as Slurm soon follows SIGTERM with SIGKILL
     # The run before the cluster, so that it can commit what has finished.
     for pid in $run $workers $scheduler; do
         kill "$pid" 2>/dev/null || true
-        wait "$pid" 2>/dev/null || true
+        # srun would wait for a node that no longer answers.
+        for ((tick = 0; tick < 100; tick++)); do alive "$pid" && sleep 0.1; done
     done
     rm -rf "$private"
 }
@@ -46,7 +55,6 @@ fail() {
     tail -n 20 "$private/$2.log" >&2
     exit 1
 }
-alive() { kill -0 "$1" 2>/dev/null; }
 
 # Whoever reaches a scheduler can run code as you, so only holders of this file may connect.
 credentials=$private/credentials.pem
@@ -73,20 +81,20 @@ done
 listening=(bash -c 'exec "$@" --host "$(hostname)"' worker)
 [[ -z $interface ]] || listening=(bash -c 'exec "$@" --interface "$0"' "$interface")
 # Each worker's nanny restarts it if it is killed, and the rest go on if a whole task is lost.
-srun --kill-on-bad-exit=0 --wait=0 --export=ALL "${listening[@]}" \
-    "$python" -m dask worker --nworkers 1 --nthreads 1 --memory-limit 0 --death-timeout 60 \
+srun --ntasks="$wanted" --no-kill --kill-on-bad-exit=0 --wait=0 --export=ALL "${listening[@]}" \
+    "$python" -m dask worker --nworkers 1 --nthreads 1 --memory-limit 1.0 --death-timeout 60 \
     "${connection[@]}" "${no_http[@]}" &>"$private/workers.log" &
 workers=$!
-# The run splits its work by the workers that it finds, so give them up to a minute to join.
-for ((tick = 0; tick < 300; tick++)); do
+# The run splits its work by the workers that it finds, so let them join first.
+for ((tick = 0; tick < 5 * patience; tick++)); do
     alive "$workers" || fail "The Dask workers did not start." workers
     joined=$(grep -c 'Register worker' "$private/scheduler.log" || true)
-    ((joined < SLURM_NTASKS)) || break
+    ((joined < wanted)) || break
     sleep 0.2
 done
-if ((joined < SLURM_NTASKS)); then
-    missing="Only $joined of $SLURM_NTASKS Dask workers joined."
-    ((2 * joined >= SLURM_NTASKS)) || fail "$missing Check CONNECTOME_GISS_INTERFACE." workers
+if ((joined < wanted)); then
+    missing="Only $joined of $wanted Dask workers joined."
+    ((2 * joined >= wanted)) || fail "$missing Check CONNECTOME_GISS_INTERFACE." workers
     echo "$missing The run goes on. Their log ends:" >&2
     tail -n 20 "$private/workers.log" >&2
 fi

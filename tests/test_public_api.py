@@ -14,7 +14,7 @@ SIGNATURES = {
     "standardize=True, threshold=0.0, *, shrinkage=1.0, method='giss', random_state=0, "
     "fdr=None, reference=None",
     "run_cohort": "inputs, out, estimator=None, client=None, *, workers=None, block_size=None, "
-    "redo=False, correlation=True, **input_options",
+    "redo=False, correlation=True, time_limit=None, **input_options",
     "open_store": "path",
 }
 CHOOSING = "scans where exclude exclude-flagged"
@@ -31,7 +31,7 @@ FLAGS = {
     "scheduler-file tls-ca-file tls-cert tls-key slurm slurm-partition slurm-account "
     "slurm-cores slurm-memory slurm-walltime slurm-interface slurm-max-jobs block-size "
     "redo correlation fdr per-session join-tasks scan-axis frames-per-scan min-coverage "
-    "ignore-space keep-mask reference",
+    "ignore-space keep-mask reference ignore-extra-regions time-limit dashboard",
     "status": "json scans",
     "report": f"out overwrite {COMPARING} {CHOOSING}",
     "export": f"format out overwrite measure reference {CHOOSING}",

@@ -24,6 +24,19 @@ from connectome_giss.errors import RefusedError
 
 DEBUG_VARIABLE = "CONNECTOME_GISS_DEBUG"
 KEPT = "Finished work is kept; the same command carries on from there."
+REMEDIES = {
+    **dict.fromkeys([errno.ENOSPC, errno.EDQUOT], "The disk or your quota is full; make room."),
+    **dict.fromkeys(
+        [errno.EACCES, errno.EPERM],
+        "Ask its owner for access. To share a store: chmod -R g+rwX STORE, and run with umask 002.",
+    ),
+    **dict.fromkeys([errno.EIO, errno.ESTALE], "Check that the file system is mounted and well."),
+    **dict.fromkeys([errno.ENOENT, errno.ENOTDIR], "Check the path, and that nothing moved it."),
+    errno.EROFS: "Work on a copy in a folder that you can write to.",
+    errno.EISDIR: "Give the path of a file.",
+    errno.EMFILE: "Raise the limit with `ulimit -n`.",
+    errno.ENAMETOOLONG: "Choose a shorter name.",
+}
 
 
 class Commands(click.Group):
@@ -48,10 +61,15 @@ class Commands(click.Group):
         except (OSError, RuntimeError) as error:
             if os.environ.get(DEBUG_VARIABLE):
                 raise
-            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-            advice = ["The disk or your quota is full; make room."] if full else []
-            advice += [KEPT] if ctx.invoked_subcommand == "run" else []
-            _fail("\n".join([str(error), *advice]), 1)
+            kept = [KEPT] if ctx.invoked_subcommand == "run" else []
+            _fail("\n".join([_explained(error), *kept]), 1)
+
+
+def _explained(error: Exception) -> str:
+    if not (isinstance(error, OSError) and error.errno in REMEDIES):
+        return str(error)
+    paths = " to ".join(os.fsdecode(path) for path in (error.filename, error.filename2) if path)
+    return f"{paths}{': ' if paths else ''}{error.strerror}. {REMEDIES[error.errno]}"
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:

@@ -25,6 +25,7 @@ _FLAGS: list[tuple[str, dict[str, Any], str]] = [
     ("--slurm-walltime", {"metavar": "TIME"}, "Time limit of each job.  [default: 00:30:00]"),
     ("--slurm-interface", {"metavar": "NAME"}, "The network that jobs reach us on, such as ib0."),
     ("--slurm-max-jobs", _COUNT, "The most jobs queued or running at once.  [default: 4]"),
+    ("--dashboard", {"is_flag": True}, "Serve Dask's dashboard on this machine's loopback."),
 ]
 
 

@@ -51,6 +51,7 @@ def input_flags(command: Command) -> Command:
             float,
         ),
         _switch("--ignore-space", "Use the atlas on images that are named for another space."),
+        _switch("--ignore-extra-regions", "Leave out a scan's regions that the cohort lacks."),
         _one(
             "--confounds",
             "STRATEGY|PATTERN",

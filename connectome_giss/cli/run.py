@@ -51,6 +51,9 @@ class InSections(click.Command):
     default=True,
     help="Store each scan's plain correlations too (default).",
 )
+@click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Fail a scan whose fit takes longer."
+)
 @estimator_flags
 @input_flags
 @cluster_flags
@@ -68,6 +71,7 @@ def run(
     dry_run: bool,
     redo: bool,
     correlation: bool,
+    time_limit: float | None,
     preset: str | None,
     block_size: int | None,
     **flags: Any,
@@ -100,6 +104,7 @@ def run(
         block_size,
         redo,
         correlation,
+        time_limit,
     )
     if dry_run:
         for line in preview(request):

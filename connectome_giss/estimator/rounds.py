@@ -11,11 +11,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
+from connectome_giss.checkpoints import checkpoint
 from connectome_giss.estimator.edge_tests import Evidence
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.solvers.columns import Columns
 from connectome_giss.solvers.flow import Trace, run_flow
 from connectome_giss.solvers.system import System
+
+BASELINE_COLUMNS = 64  # Between checkpoints.
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,16 @@ class ByBaseline:
     def solve(self, columns: Ints, earlier: None) -> Columns:
         from connectome_giss.solvers.baselines import solve_columns
 
-        ridged = self.covariance + self.choice.ridge * np.eye(len(self.covariance))
-        solved = solve_columns(self.method, ridged, columns, self.choice.lam)
-        # A constrained method ends on the bound itself, give or take rounding.
-        met = np.minimum(solved.residual, self.choice.lam)
-        residual = np.where(solved.converged, met, solved.residual)
-        return Columns.from_rows(columns, solved.values, residual, solved.steps)
+        p = len(self.covariance)
+        ridged, parts = self.covariance + self.choice.ridge * np.eye(p), []
+        for some in np.split(columns, range(BASELINE_COLUMNS, len(columns), BASELINE_COLUMNS)):
+            checkpoint(f"column {some[0] + 1} of {p}")
+            solved = solve_columns(self.method, ridged, some, self.choice.lam)
+            # A constrained method ends on the bound itself, give or take rounding.
+            met = np.minimum(solved.residual, self.choice.lam)
+            residual = np.where(solved.converged, met, solved.residual)
+            parts.append(Columns.from_rows(some, solved.values, residual, solved.steps))
+        return Columns.join(parts)
 
     def conclude(self, sample: Sample, parts: Sequence[Columns]) -> Solved:
         return Solved(self.choice, Columns.join(parts))

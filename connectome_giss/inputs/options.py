@@ -44,6 +44,7 @@ _SWITCHES = (
     "covariances",
     "keep_mask",
     "ignore_space",
+    "ignore_extra_regions",
 )
 _CLEANING = (
     "confounds",
@@ -103,6 +104,7 @@ class InputOptions:
     atlas: str | None = None
     min_coverage: float = 0.5
     ignore_space: bool = False
+    ignore_extra_regions: bool = False
 
     confounds: str = "auto"
     confound_columns: tuple[str, ...] = ()

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import uuid
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields, replace
@@ -28,6 +29,7 @@ from connectome_giss.pipeline.summary import run_notes
 from connectome_giss.store import Header, RunRecord, Status, StoreWriter, Update, WithdrawnSubjects
 from connectome_giss.store.history import now, software_versions
 from connectome_giss.store.layout import reference_file
+from connectome_giss.store.location import is_blank, read_header
 from connectome_giss.wording import counted
 
 if TYPE_CHECKING:
@@ -75,6 +77,7 @@ def run_cohort(
     block_size: int | None = None,
     redo: bool = False,
     correlation: bool = True,
+    time_limit: float | None = None,
     **input_options: Any,
 ) -> RunSummary:
     """Fit every scan that is new or changed, and keep the results in a Zarr store.
@@ -98,6 +101,8 @@ def run_cohort(
         Also compute again the scans that an earlier release wrote, or that lack a correlation.
     correlation : bool, default True
         Store each scan's plain correlations, which for thousands of regions take much room.
+    time_limit : float, optional
+        Seconds for each scan's fit. A scan that takes longer fails, and the others go on.
     **input_options
         The input flags of ``connectome-giss run``, such as ``atlas=`` or ``phenotypes=``.
 
@@ -118,7 +123,15 @@ def run_cohort(
         )
     options, cluster = InputOptions(**input_options), ClusterOptions(workers=workers)
     request = Request(
-        inputs, Path(out), _settings_of(estimator), options, cluster, block_size, redo, correlation
+        inputs,
+        Path(out),
+        _settings_of(estimator),
+        options,
+        cluster,
+        block_size,
+        redo,
+        correlation,
+        time_limit,
     )
     summary = run(request, client)
     for scan, reason in summary.failed.items():
@@ -140,7 +153,7 @@ def run(
     )
     with ExitStack() as stack:
         # All that can be refused comes first, so a new store is created only after it.
-        writer = stack.enter_context(StoreWriter.open(root)) if surveyed.header else None
+        writer = stack.enter_context(StoreWriter.open(root)) if read_header(root) else None
         withdrawn = WithdrawnSubjects(root, *(surveyed.origin or ())[:1])
         stored = set(writer.table["subject"] if writer else ())
         scans = without_withdrawn(surveyed.found.scans, withdrawn, stored)
@@ -157,7 +170,8 @@ def run(
             cluster = stack.enter_context(
                 open_cluster(request.cluster, client, paths=paths, most_tasks=tasks)
             )
-        writer = writer or _create_store(stack, request, surveyed)
+        if not (writer and surveyed.header):
+            writer = _begin_store(stack, writer, root, surveyed)
         withdrawn.erase_from(writer)  # Those of the origin, or if a withdrawal was cut short.
         _keep_reference(writer, request.settings.reference)
         record, rows = _carry_out(plan, annotations, writer, cluster, request, surveyed, progress)
@@ -208,6 +222,7 @@ def _carry_out(
         annotations.write(writer)
         if cluster:
             from connectome_giss.pipeline.compute import Job, compute
+            from connectome_giss.pipeline.stopwatch import SECONDS_BETWEEN_REPORTS, Patience
 
             options = replace(request.options, phenotypes=())  # Workers have no use for them.
             job = Job(
@@ -215,6 +230,7 @@ def _carry_out(
                 options,
                 surveyed.layout,
                 writer.staging,
+                Patience(uuid.uuid4().hex, request.time_limit, SECONDS_BETWEEN_REPORTS),
                 request.keep_correlation,
             )
             compute(cluster, job, scans, request.block_size, commit, progress)
@@ -228,13 +244,18 @@ def _carry_out(
     return record, list(scans)
 
 
-def _create_store(stack: ExitStack, request: Request, surveyed: Survey) -> StoreWriter:
+def _begin_store(
+    stack: ExitStack, writer: StoreWriter | None, root: Path, surveyed: Survey
+) -> StoreWriter:
+    """Create the store, or start over with one that holds no result."""
     layout, settings = surveyed.layout, surveyed.stored_settings
     header = Header(layout.regions, settings, layout.to_json(), software_versions())
-    writer = stack.enter_context(StoreWriter.open(request.root, header))
-    if len(writer.table) or writer.header.regions != layout.regions:
-        raise RefusedError(f"Another run has just created {request.root}. Run this one again.")
-    writer.header.require_settings(settings, request.root)
+    is_new = writer is None
+    writer = writer or stack.enter_context(StoreWriter.open(root, header))
+    if not is_blank(root) or (is_new and len(writer.table)):
+        raise RefusedError(f"Another run has just written to {root}. Run this one again.")
+    if not is_new or writer.header != header:
+        writer.start_over(header)
     return writer
 
 

@@ -1,8 +1,9 @@
 """Computing planned scans on a cluster, and committing them as they finish."""
 
+import logging
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 
 from connectome_giss.inputs import Scan
 from connectome_giss.pipeline.cluster import Cluster
@@ -14,6 +15,8 @@ from connectome_giss.store import Update
 
 # A commit costs a few dozen flushes however many scans it holds.
 COMMIT_SECONDS = 1.0
+
+log = logging.getLogger("connectome_giss")
 
 
 def compute(
@@ -38,7 +41,10 @@ def compute(
 
     progress(0, len(scans))
     try:
-        with closing(Dispatcher(cluster, Graph(cluster, job, size)).run(scans)) as arrivals:
+        with (
+            _telling_of_slow_fits(cluster, job.patience.topic, scans),
+            closing(Dispatcher(cluster, Graph(cluster, job, size)).run(scans)) as arrivals,
+        ):
             for updates in arrivals:
                 ready += updates
                 finished += len(updates)
@@ -50,3 +56,21 @@ def compute(
             commit_ready()
         raise
     commit_ready()
+
+
+@contextmanager
+def _telling_of_slow_fits(cluster: Cluster, topic: str, scans: dict[int, Scan]) -> Iterator[None]:
+    told: dict[int, int] = {}
+
+    def tell(event: tuple[float, tuple[int, int, float, str]]) -> None:
+        row, report, seconds, place = event[1]
+        if report > told.get(row, 0):  # Each block of a split scan sends its own.
+            told[row] = report
+            log.info("%s: at %s, after %.0f s.", ascii(scans[row].id)[1:-1], place, seconds)
+
+    cluster.client.subscribe_topic(topic, tell)
+    try:
+        yield
+    finally:
+        if cluster.client.status == "running":
+            cluster.client.unsubscribe_topic(topic)

@@ -12,6 +12,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from distributed import Future
@@ -68,25 +69,31 @@ class Graph:
     def _split(self, row: int, scan: Scan, size: int) -> Generator[Future, Any, list[Update]]:
         # Left to itself, Dask would keep every block on the worker that holds the covariance.
         home = self._in_turn(1)[0]
-        opened = self._attempt(tasks.open_scan, self._job, scan, on=home)
-        evidence = yield from self._rounds(tasks.begin_tests, opened, size, home)
-        solved = yield from self._rounds(tasks.begin_rounds, opened, size, home)
-        step = tasks.symmetrise_and_refit
-        packed = self._attempt(step, self._job, opened, evidence, solved, on=home)
+        opened = self._attempt(None, tasks.open_scan, self._job, scan, on=home)
+        stopwatch = self._submit(tasks.start_stopwatch, self._job, row, opened, on=home)
+        attempt = partial(self._attempt, stopwatch)
+        evidence = yield from self._rounds(attempt, tasks.begin_tests, opened, size, home)
+        solved = yield from self._rounds(attempt, tasks.begin_rounds, opened, size, home)
+        packed = attempt(tasks.symmetrise_and_refit, self._job, opened, evidence, solved, on=home)
         return (yield self._submit(tasks.write_results, self._job, {row: scan}, [packed], on=home))
 
     def _rounds(
-        self, begin: Callable[..., Any], opened: Future, size: int, home: str | None
+        self,
+        attempt: Callable[..., Future],
+        begin: Callable[..., Any],
+        opened: Future,
+        size: int,
+        home: str | None,
     ) -> Generator[Future, Any, Future]:
         """Carry out rounds in blocks of columns, and return the future of their answer."""
-        stage = self._attempt(begin, self._job, opened, on=home)
+        stage = attempt(begin, self._job, opened, on=home)
         parts: dict[int, Future] = {}
         while p := (yield self._submit(tasks.columns_to_solve, stage, opened, on=home)):
             workers = self._in_turn(math.ceil(p / size))
             for start, worker in zip(range(0, p, size), workers, strict=True):
                 block, earlier = range(start, min(start + size, p)), parts.get(start)
-                parts[start] = self._attempt(tasks.solve_block, stage, block, earlier, on=worker)
-            stage = self._attempt(tasks.conclude_round, stage, opened, *parts.values(), on=home)
+                parts[start] = attempt(tasks.solve_block, stage, block, earlier, on=worker)
+            stage = attempt(tasks.conclude_round, stage, opened, *parts.values(), on=home)
         return stage
 
     def _in_turn(self, count: int) -> list[str | None]:
@@ -94,8 +101,10 @@ class Graph:
         self._turn += count
         return [workers[turn % len(workers)] for turn in range(self._turn - count, self._turn)]
 
-    def _attempt(self, step: Callable[..., Any], *arguments: Any, on: str | None) -> Future:
-        return self._submit(tasks.attempt, step, *arguments, on=on, name=step.__name__)
+    def _attempt(
+        self, stopwatch: Future | None, step: Callable[..., Any], *arguments: Any, on: str | None
+    ) -> Future:
+        return self._submit(tasks.attempt, stopwatch, step, *arguments, on=on, name=step.__name__)
 
     def _submit(
         self, function: Callable[..., Any], *arguments: Any, on: str | None = None, name: str = ""

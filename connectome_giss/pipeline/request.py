@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from connectome_giss.inputs import (
 from connectome_giss.pipeline.cluster import ClusterOptions
 from connectome_giss.pipeline.from_store import check_request, store_among, stored_scans
 from connectome_giss.store import Header, WithdrawnSubjects, read_header
+from connectome_giss.store.location import is_blank
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,15 @@ class Request:
     block_size: int | None = None
     redo: bool = False
     keep_correlation: bool = True
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         size = self.block_size
         if size is not None and not (isinstance(size, Integral) and size >= 1):
             raise RefusedError(f"The block size must be a whole number, at least 1; got {size!r}.")
+        limit = self.time_limit
+        if limit is not None and not (isinstance(limit, Real) and limit > 0):
+            raise RefusedError(f"--time-limit must be a positive number of seconds; got {limit!r}.")
         if self.options.covariances and self.settings.lam in ("cv", "stars"):
             raise RefusedError(
                 f"--lam {self.settings.lam} needs time series. With --covariances, use ebic."
@@ -57,7 +62,7 @@ class Request:
 class Survey:
     found: Found
     layout: Layout
-    header: Header | None  # That of the store, if there is one yet.
+    header: Header | None  # That of the store, once it holds a result.
     stored_settings: dict[str, dict[str, Any]]
     settings: Settings  # With any reference in the order of the cohort's regions.
     origin: tuple[Path, Header] | None = None  # The store that the scans come from, if they do.
@@ -65,6 +70,7 @@ class Survey:
 
 def survey(request: Request) -> Survey:
     header = read_header(request.root) if request.out else None
+    header = None if header and is_blank(request.root) else header
     settings, options = request.settings, request.options
     if origin := store_among(request.inputs):
         check_request(settings, options)
@@ -102,7 +108,7 @@ def preview(request: Request) -> Iterator[str]:
     """What a run would find, and how it would read it."""
     surveyed = survey(request)
     found = surveyed.found
-    if surveyed.header:
+    if request.out and read_header(request.root):
         kept = without_withdrawn(found.scans, WithdrawnSubjects(request.root))
         found = replace(found, scans=tuple(kept))
     return describe_scans(found, request.options, surveyed.layout)

@@ -16,6 +16,7 @@ from connectome_giss.wording import counted, list_some, tally
 # A note with one of these is worth a look, so the first is shown whole.
 _NOTABLE = (
     remarks.COLUMNS_PASSED_OVER,
+    remarks.EXTRA_REGIONS,
     remarks.COPIES,
     remarks.TASKS_JOINED,
     remarks.RUN_LEFT_OUT,

@@ -10,6 +10,7 @@ import numpy as np
 from distributed import get_worker
 
 from connectome_giss._version import __version__
+from connectome_giss.checkpoints import listening
 from connectome_giss.errors import ScanError
 from connectome_giss.estimator.edge_tests import EdgeTests, Evidence
 from connectome_giss.estimator.fitting import Fit, finish, first_round, fit
@@ -17,8 +18,10 @@ from connectome_giss.estimator.rounds import Round, Solved
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs import InputOptions, Layout, Scan, load_scan
+from connectome_giss.pipeline.allotment import allotted_memory
 from connectome_giss.pipeline.fingerprint import content_hash, source_of, stamp
 from connectome_giss.pipeline.from_store import StoredScan
+from connectome_giss.pipeline.stopwatch import Patience, Stopwatch
 from connectome_giss.store import Staging, Update
 from connectome_giss.store.layout import CONFIDENT
 
@@ -31,6 +34,7 @@ class Job:
     options: InputOptions
     layout: Layout
     staging: Staging
+    patience: Patience
     keep_correlation: bool = True
 
 
@@ -53,13 +57,14 @@ class Failure:
     reason: str
 
 
-def attempt(step: Callable[..., Any], *arguments: Any) -> Any:
+def attempt(stopwatch: Stopwatch | None, step: Callable[..., Any], *arguments: Any) -> Any:
     """Run one step of one scan. Its failure is a value, which later steps pass along."""
     for argument in arguments:
         if isinstance(argument, Failure):
             return argument
     try:
-        return step(*arguments)
+        with listening(stopwatch):
+            return step(*arguments)
     except ScanError as error:
         return Failure(str(error))
     except MemoryError:
@@ -85,7 +90,9 @@ def open_scan(job: Job, scan: Scan) -> Opened:
 
 
 def _read_files(job: Job, scan: Scan) -> tuple[Sample, dict[str, Any]]:
-    loaded = load_scan(scan, job.options, job.layout, get_worker().memory_manager.memory_limit)
+    loaded = load_scan(
+        scan, job.options, job.layout, allotted_memory(get_worker().memory_manager.memory_limit)
+    )
     if loaded.is_covariance:
         sample = Sample.of_covariance(loaded.values, loaded.n_samples, job.settings.standardize)
     else:
@@ -102,12 +109,18 @@ def _read_files(job: Job, scan: Scan) -> tuple[Sample, dict[str, Any]]:
     }
 
 
+def start_stopwatch(job: Job, row: int, opened: Opened | Failure) -> Stopwatch:
+    """It takes the opened scan so as to start only then, and not while the scan waits its turn."""
+    return Stopwatch(job.patience, row)
+
+
 def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
     """Every step for a batch of small scans. Also returns the seconds that a typical one took."""
     outcomes, seconds = [], []
-    for scan in scans.values():
+    for row, scan in scans.items():
         began = time.perf_counter()
-        outcomes.append(attempt(_fit_whole, job, attempt(open_scan, job, scan)))
+        opened = attempt(None, open_scan, job, scan)
+        outcomes.append(attempt(start_stopwatch(job, row, opened), _fit_whole, job, opened))
         seconds.append(time.perf_counter() - began)
     return write_results(job, scans, outcomes), float(np.median(seconds))
 

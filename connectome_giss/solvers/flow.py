@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
+from connectome_giss.checkpoints import checkpoint
 from connectome_giss.solvers.active_set import new_active_set
 from connectome_giss.solvers.columns import Columns, Levels
 from connectome_giss.solvers.kernel import Admissions, Answers, Goal, Progress, Scratch, run_columns
@@ -13,6 +14,7 @@ from connectome_giss.solvers.slopes import new_slopes
 from connectome_giss.solvers.system import System
 
 ROOM_PER_COLUMN = 128  # At first. Memory that stays unused is never touched.
+WORK_BETWEEN_CHECKPOINTS = 10**10  # A column that takes in every region costs about p ** 3.
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,13 @@ def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> 
     answers = Answers(values, np.empty(per_column), np.empty(per_column, np.int64))
     scratch = Scratch(new_active_set(p), new_slopes(p), aligned_zeros(width))
     done = 0
-    while (done := run_columns(system, goal, done, known, progress, out, answers, scratch)) < count:
-        out = Admissions._make([out.start, *(np.concatenate([each] * 2) for each in out[1:])])
-        answers = answers._replace(values=np.concatenate([answers.values] * 2))
+    while done < count:
+        checkpoint(f"column {goal.columns[done] + 1} of {p}")
+        end = min(count, done + 1 + WORK_BETWEEN_CHECKPOINTS // p**3)
+        done = run_columns(system, goal, done, end, known, progress, out, answers, scratch)
+        if done < end:
+            out = Admissions._make([out.start, *(np.concatenate([each] * 2) for each in out[1:])])
+            answers = answers._replace(values=np.concatenate([answers.values] * 2))
     used = out.start[-1]
     out = Admissions._make([out.start, *(each[:used] for each in out[1:])])
     column = np.repeat(goal.columns, np.diff(out.start))

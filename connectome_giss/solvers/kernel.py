@@ -78,18 +78,19 @@ def run_columns(
     system: System,
     goal: Goal,
     first: int,
+    end: int,
     earlier: Admissions,
     progress: Progress,
     out: Admissions,
     answers: Answers,
     scratch: Scratch,
 ) -> int:
-    """Carry each column from number `first` on, from `earlier` to the last lam.
+    """Carry each column from number `first` up to `end`, from `earlier` to the last lam.
 
-    Returns how many columns are done, which is fewer than all when `out` is full.
+    Returns how many columns are done, which is fewer than `end` when `out` is full.
     """
     unit, target = scratch.unit, scratch.slopes.target
-    for slot in range(first, len(goal.columns)):
+    for slot in range(first, end):
         if out.start[slot] + len(system.deviation) > len(out.region):
             return slot
         column = goal.columns[slot]
@@ -102,7 +103,7 @@ def run_columns(
         least = progress.least_residual[slot]
         _write_answers(system, goal, slot, least, out, answers, scratch.active)
         unit[column] = 0.0
-    return len(goal.columns)
+    return end
 
 
 @inner

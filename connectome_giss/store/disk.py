@@ -1,13 +1,14 @@
 """Every change to a store's files is one of these, and is on disk when it returns."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 
 def write_new(files: Mapping[Path, bytes]) -> None:
     for path, content in files.items():
-        with path.open("xb") as file:
+        with _naming(path), path.open("xb") as file:
             file.write(content)
             file.flush()
             if hasattr(os, "posix_fadvise"):  # Starts the write to disk, without waiting for it.
@@ -32,6 +33,17 @@ def flush_folders_of(paths: Iterable[Path]) -> None:
 def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        with _naming(path):
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """An error on an open file does not say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise

@@ -1,6 +1,7 @@
 """Telling our store from anything else at a path, without writing."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from connectome_giss._version import __version__
 from connectome_giss.errors import RefusedError
 from connectome_giss.store import chunks, layout
 from connectome_giss.store.history import history_file
+from connectome_giss.store.layout import Status
 from connectome_giss.store.metadata import length_of, read_document
 
 
@@ -73,6 +75,19 @@ def require_header(root: Path) -> Header:
             "`connectome-giss run INPUT --out STORE`."
         )
     return header
+
+
+def is_blank(root: Path) -> bool:
+    """Whether a store holds no result, so that its regions and settings bind nothing."""
+    statuses = (
+        chunks.read(layout.vector_file(root, "status", chunk), layout.TEXT, (-1,))
+        for chunk in range(math.ceil(length_of(root, "scan") / layout.ROWS_PER_CHUNK))
+    )
+    resultless = {"", Status.PENDING, Status.FAILED, Status.WITHDRAWN}
+    try:
+        return all(resultless.issuperset(some) for some in statuses)
+    except chunks.DamagedChunkError:
+        return False
 
 
 def _is_unused(root: Path) -> bool:

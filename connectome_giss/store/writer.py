@@ -68,6 +68,21 @@ class StoreWriter:
         self.staging.publish({self.root / layout.METADATA: documents[layout.METADATA]})
         self.header = header
 
+    def start_over(self, header: Header) -> None:
+        """Give a store with no result other regions and settings. If cut short, do it again."""
+        self.upgrade()
+        self._clear_results(list(self.table.rows_by_scan().values()))
+        self.staging.discard([layout.reference_file(self.root)])
+        documents = metadata.new_documents(
+            len(header.regions), header.attributes(), len(self.table)
+        )
+        files = {self.root / path: content for path, content in documents.items()}
+        files |= _region_files(self.root, blank_regions(header.regions))
+        # The header's regions are read from region_i, or from region_j while that is unreadable.
+        order = sorted(files, key=lambda path: path.parent.name == "region_i")
+        self._publish_changed({path: files[path] for path in order})
+        self.header = header
+
     def append(self, scans: Sequence[Mapping[str, str]]) -> range:
         """Add a pending row for each scan, given its identity columns."""
         rows = self.table.extend(len(scans))
@@ -124,14 +139,7 @@ class StoreWriter:
 
     def describe_regions(self, arrays: Mapping[str, Any]) -> None:
         """Set per-region arrays such as region_name, where they differ from those stored."""
-        files = _region_files(self.root, arrays)
-        self.staging.publish(
-            {
-                path: content
-                for path, content in files.items()
-                if not path.exists() or path.read_bytes() != content
-            }
-        )
+        self._publish_changed(_region_files(self.root, arrays))
 
     def record(self, run: RunRecord) -> None:
         """Write this run's record, in place of what it wrote before."""
@@ -172,6 +180,15 @@ class StoreWriter:
 
     def _blank(self, row: int, *names: str) -> None:
         self.table.set(row, {name: layout.COLUMNS[name].fill for name in names})
+
+    def _publish_changed(self, files: Mapping[Path, bytes]) -> None:
+        self.staging.publish(
+            {
+                path: content
+                for path, content in files.items()
+                if not path.exists() or path.read_bytes() != content
+            }
+        )
 
     def _save_columns(self, *names: str) -> None:
         self.staging.publish(self.table.take_changes(names))

@@ -82,6 +82,12 @@ def test_a_client_that_cannot_be_used_is_refused(scheduler_file):
     ("version_file", "message"),
     [
         ("__version__ = '0.0.1'", f"has connectome-giss 0.0.1 .* this run uses {__version__}"),
+        (
+            f"import sys\n__version__ = {__version__!r}\n"
+            "class Later(tuple): major, minor = 3, 99\n"
+            "sys.version_info = Later(sys.version_info)",
+            r"with Python 3\.99 on .* this run uses",
+        ),
         ("raise ModuleNotFoundError('not installed')", "cannot load connectome-giss"),
     ],
 )

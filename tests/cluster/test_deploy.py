@@ -92,6 +92,18 @@ def test_the_allocation_runs_the_cohort_and_returns_its_exit_code(awkward, priva
     assert_holds_the_fits(awkward / "out.zarr", 3, GISS())
 
 
+def test_the_allocation_fails_if_most_workers_do_not_join(awkward, private, monkeypatch):
+    (awkward / "most.py").write_text(
+        "import os\nassert os.environ['SLURM_PROCID'] == '0', 'no key'"
+    )
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", "['most']")
+    monkeypatch.setenv("PYTHONPATH", str(awkward))
+    monkeypatch.setenv("CONNECTOME_GISS_PATIENCE", "8")
+    job = Job(awkward, "--ntasks=3", DEPLOY / "cohort.sbatch", "scans", "--out", "out.zarr")
+    assert job.exit_code() == 1
+    assert re.search(r"Only [01] of 3 Dask workers joined", job.log.read_text())
+
+
 @pytest.mark.parametrize("interface", ["lo", ""])
 def test_the_allocation_admits_no_stranger_and_ends_when_cancelled(
     interface, awkward, private, monkeypatch

@@ -1,11 +1,13 @@
 import asyncio
 import logging
 import os
+import re
 import stat
 import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from pathlib import Path
 
 import dask
@@ -66,6 +68,15 @@ def test_the_only_open_ports_are_tls_on_loopback(cluster):
     ports = listening(processes_of(cluster))
     assert {f"tls://{host}:{port}" for host, port in ports} == addresses
     assert {host for host, _ in ports} == {"127.0.0.1"}
+
+
+def test_the_dashboard_is_served_on_loopback_when_asked_for(caplog):
+    caplog.set_level(logging.INFO, "connectome_giss")
+    with opened(workers=1, dashboard=True) as cluster:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(re.search(r"http://127\.0\.0\.1:\d+/status", caplog.text)[0]) as page:
+            assert b"Dask" in page.read()
+        assert {host for host, _ in listening(processes_of(cluster))} == {"127.0.0.1"}
 
 
 def test_credentials_are_private(cluster):

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 from connectome_giss.cli.cluster_flags import cluster_flags
 from connectome_giss.errors import RefusedError
+from connectome_giss.pipeline.allotment import allotted_cpus, allotted_memory
 from connectome_giss.pipeline.cluster import ClusterOptions
-from connectome_giss.pipeline.cluster.cpus import allotted_cpus
 from connectome_giss.pipeline.cluster.options import mebibytes
 from tests.cluster.helpers import opened
 
@@ -87,3 +87,17 @@ def test_the_tightest_cpu_limit_holds(files, environment, expected, tmp_path, mo
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert allotted_cpus(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("job", "limit", "mebibytes"),
+    [
+        ({"SLURM_MEM_PER_NODE": "300"}, 2**40, 300),
+        ({"SLURM_MEM_PER_CPU": "300", "SLURM_CPUS_ON_NODE": "4"}, None, 1200),
+        ({"SLURM_MEM_PER_NODE": "0"}, 2**30, 1024),
+    ],
+)
+def test_a_worker_has_no_more_memory_than_its_job(job, limit, mebibytes, monkeypatch):
+    for name, value in job.items():
+        monkeypatch.setenv(name, value)
+    assert allotted_memory(limit) == mebibytes * 2**20

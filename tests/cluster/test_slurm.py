@@ -2,6 +2,7 @@ import json
 import logging
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -15,6 +16,7 @@ from connectome_giss import open_store
 from connectome_giss.errors import RefusedError
 from connectome_giss.pipeline.cluster import attached
 from connectome_giss.pipeline.cluster import slurm as scaling
+from connectome_giss.pipeline.cluster.slurm_queue import cancel_command
 from tests.cluster.helpers import (
     HOLDER,
     keep_checking,
@@ -137,6 +139,33 @@ def test_a_waiting_job_is_announced_and_replaced_if_cancelled(submitted, caplog)
 def test_a_job_that_slurm_will_not_run_is_refused(options, message):
     with pytest.raises(RefusedError, match=message), opened(**SMALL | options):
         pass
+
+
+def test_a_job_in_a_hidden_partition_is_seen(submitted, caplog, tmp_path, monkeypatch):
+    # Root sees every partition, so this squeue hides what Slurm would hide from a user.
+    script = f'case "$*" in *--all*|*--format*) exec {shutil.which("squeue")} "$@";; esac'
+    (tmp_path / "squeue").write_text(f"#!/bin/sh\n{script}\n")
+    (tmp_path / "squeue").chmod(0o700)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with site(job_script_prologue=["sleep 2"]), opened(slurm_max_jobs=1, **SMALL) as cluster:
+        assert [job_of_a_task(cluster)] == submitted
+    assert "has ended" not in caplog.text
+
+
+def test_jobs_are_cancelled_on_the_cluster_that_they_went_to(monkeypatch):
+    with site(job_extra_directives=["-M far"]):
+        assert "--clusters=far" in cancel_command("name")
+        monkeypatch.setenv("SBATCH_CLUSTERS", "further")
+        assert "--clusters=further" in cancel_command("name")
+
+
+def test_a_host_name_on_loopback_is_found_out_before_any_job(submitted, monkeypatch):
+    monkeypatch.setattr(scaling.socket, "gethostbyname", lambda name: "127.0.1.1")
+    monkeypatch.setattr(scaling, "node_addresses", lambda: {"10.0.0.7", "10.0.0.8"})
+    context = opened(**SMALL | {"slurm_interface": None})
+    with pytest.raises(RefusedError, match=r"127\.0\.1\.1.*--slurm-interface"), context:
+        pass
+    assert not submitted
 
 
 def test_a_path_that_nodes_cannot_see_is_refused(awkward):

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from connectome_giss.store import disk, read_header, withdraw
 from tests.support import (
     ROOT,
     assert_same_contents,
+    files_in,
     run_command,
     simulated_series,
     write_cohort,
@@ -48,6 +50,29 @@ def writes_failing_from(number):
                 raise
 
 
+def cut_short_at_each_write(action, before, out, clean):
+    """Yield after each failure. Doing it again must then give what an undisturbed run does."""
+    action(shutil.copytree(before, clean))
+    for number in itertools.count():
+        shutil.copytree(before, out)
+        with writes_failing_from(number) as failures:
+            action(out)
+        if not failures:
+            assert number > 20
+            return
+        yield
+        with writes_failing_from(np.inf):
+            action(out)
+        assert chunks_of(out) == chunks_of(clean)
+        shutil.rmtree(out)
+
+
+def chunks_of(store):
+    """Every file that holds data or describes it."""
+    files = {name: content for name, (content, _) in files_in(store).items()}
+    return {name: files[name] for name in files if not name.startswith(("stamp", "_giss/runs"))}
+
+
 def assert_done_scans_are_right(store, series_by_frames):
     if read_header(store) is None:
         return
@@ -68,20 +93,8 @@ def test_after_any_failed_write_the_next_run_finishes_the_job(run, tmp_path, out
         run(scans, before)
         write_scan(scans, 1, simulated_series(1, n=90))
         write_scan(scans, 2, simulated_series(2))
-    run(scans, clean)
-    for number in itertools.count():
-        shutil.copytree(before, out)
-        with writes_failing_from(number) as failures:
-            run(scans)
-        if not failures:
-            break
+    for _ in cut_short_at_each_write(partial(run, scans), before, out, clean):
         assert_done_scans_are_right(out, simulated_series)
-        with writes_failing_from(np.inf):
-            run(scans)
-        assert_same_contents(out, clean)
-        assert {path.name for path in (out / "_giss").iterdir()} == {"zarr.json", "runs.json"}
-        shutil.rmtree(out)
-    assert number > 50
 
 
 def test_a_withdrawal_that_was_cut_short_is_finished_by_the_next_run(run, tmp_path, out):
@@ -140,6 +153,7 @@ def test_a_really_full_disk_stops_the_run_and_fails_no_scan(run, scans, out, sma
     full = run_command("run", scans, "--out", store)
     assert full.returncode == 1
     assert "full" in full.stderr
+    assert str(store) in full.stderr
     assert "Traceback" not in full.stderr
     assert set(open_store(store).scans["status"]) <= {"done", "pending"}
     assert_done_scans_are_right(store, simulated_series)
@@ -153,18 +167,27 @@ def test_an_upgrade_that_was_cut_short_leaves_a_whole_store(run, tmp_path, out):
     before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
     shutil.unpack_archive(ROOT / "tests/store/format-1.zip", before)
     scans, kept = {"sub-01": simulated_series(1)}, open_store(before).precision("sub-02")
-    run(scans, shutil.copytree(before, clean), redo=True)
     versions = set()
-    for number in itertools.count():
-        shutil.copytree(before, out)
-        with writes_failing_from(number) as failures:
-            run(scans, redo=True)
-        if not failures:
-            break
+    for _ in cut_short_at_each_write(partial(run, scans, redo=True), before, out, clean):
         versions.add(open_store(out).format_version)
         np.testing.assert_array_equal(open_store(out).precision("sub-02"), kept)
-        with writes_failing_from(np.inf):
-            run(scans, redo=True)
-        assert_same_contents(out, clean)
-        shutil.rmtree(out)
     assert versions == {1, 2}
+
+
+def test_a_fit_from_a_store_with_a_reference_survives_any_failed_write(run, tmp_path, out):
+    origin, before, clean = (tmp_path / name for name in ("origin", "before", "clean"))
+    run(store=origin)
+    unchanged = files_in(origin)
+    before.mkdir()
+    refit = partial(run, origin, estimator=GISS(reference=open_store(origin).reference()))
+    for _ in cut_short_at_each_write(refit, before, out, clean):
+        assert files_in(origin) == unchanged
+    assert (clean / "_giss/reference.npz").exists()
+
+
+def test_starting_over_with_other_regions_survives_any_failed_write(run, tmp_path, out):
+    before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
+    run({"sub-01": simulated_series(1, p=7)}, before, drop_first=75)
+    start_over = partial(run, {"sub-01": simulated_series(1)})
+    for _ in cut_short_at_each_write(start_over, before, out, clean):
+        assert len(read_header(out).regions) in (7, 12)

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import re
 import shutil
 from dataclasses import fields
 from types import SimpleNamespace
@@ -10,8 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from connectome_giss import GISS, RefusedError, open_store
-from connectome_giss.inputs.options import _SETTINGS, InputOptions
-from connectome_giss.pipeline import cohort, fingerprint, plan
+from connectome_giss.cli import main
+from connectome_giss.estimator.settings import Settings
+from connectome_giss.inputs.options import _SETTINGS
+from connectome_giss.pipeline import cohort, fingerprint, plan, stopwatch
+from connectome_giss.pipeline.cluster import ClusterOptions
 from connectome_giss.store import StoreWriter
 from connectome_giss.store.overview import overview
 from tests.support import (
@@ -273,12 +277,71 @@ def test_a_flag_that_would_change_a_stored_result_is_refused(run, tmp_path, fram
     assert [run(new, orientation="regions-by-time").added for _ in range(2)] == [1, 0]
 
 
-def test_every_input_flag_is_a_setting_or_is_known_to_be_safe_to_change():
-    chooses_scans = {"participant_label", "filter", "n_subjects", "data_dir", "ignore_space"}
+def test_every_flag_is_a_setting_of_the_store_or_is_known_to_be_safe_to_change():
+    chooses_scans = {"inputs", "participant_label", "filter", "n_subjects", "data_dir"}
+    only_lets_a_scan_fail_or_pass = {"ignore_space", "ignore_extra_regions", "time_limit"}
     only_labels = {"labels", "phenotypes", "phenotype_id", "encoding"}
     checked_each_night = {"orientation", "min_frames"}
-    others = {field.name for field in fields(InputOptions)} - set(_SETTINGS)
-    assert others == chooses_scans | only_labels | checked_each_night
+    stands_for_others = {"config", "preset"}
+    how_to_work = {"out", "dry_run", "redo", "correlation", "block_size"}
+    how_to_work |= {field.name for field in fields(ClusterOptions)}
+    every_setting = Settings(fdr=0.1).to_json().keys() | {"reference", *_SETTINGS}
+    others = {flag.name for flag in main.commands["run"].params} - every_setting
+    assert others == (
+        chooses_scans
+        | only_lets_a_scan_fail_or_pass
+        | only_labels
+        | checked_each_night
+        | stands_for_others
+        | how_to_work
+    )
+
+
+@pytest.mark.parametrize("covariances", [False, True])
+def test_a_region_that_only_a_new_site_has_is_left_out_on_request(run, tmp_path, out, covariances):
+    (folder := tmp_path / "sites").mkdir()
+    series = simulated_series(5, p=13)
+    names = [*(f"roi{j}" for j in range(3)), "brainstem", *(f"roi{j}" for j in range(3, 12))]
+    options = {"covariances": True, "n_samples": 80} if covariances else {}
+
+    def save(number, table):
+        table = table.cov() if covariances else table
+        table.to_csv(folder / f"sub-{number:02d}.tsv", sep="\t", index=False)
+
+    whole = pd.DataFrame(series, columns=names)
+    for number in range(1, 5):
+        save(number, whole.drop(columns="brainstem"))
+    run(folder, **options)
+    save(5, whole)
+    assert "--ignore-extra-regions" in run(folder, **options).failed["sub-05"]
+    summary = run(folder, ignore_extra_regions=True, **options)
+    assert "left out regions that the cohort lacks: brainstem" in " ".join(summary.notes)
+    precisions = contents(out)["precision"]
+    assert_allclose(precisions[4], precisions[0], atol=1e-9)
+
+
+def test_a_store_with_no_finished_scan_fixes_neither_regions_nor_settings(run, tmp_path, out):
+    write_cohort(other := tmp_path / "other", 4, p=7)
+    assert len(run(other, drop_first=75).failed) == 4
+    assert counts(run()) == (4, 0, 0, 0)
+    run(store=tmp_path / "fresh.zarr")
+    assert_same_contents(out, tmp_path / "fresh.zarr")
+    assert open_store(out).settings == open_store(tmp_path / "fresh.zarr").settings
+
+
+@pytest.mark.parametrize("block_size", [None, 5])
+def test_a_scan_past_the_time_limit_fails_and_is_done_without_it(run, out, block_size):
+    failed = run(time_limit=1e-9, block_size=block_size).failed
+    assert len(failed) == 4
+    assert "--time-limit of 1e-09 s, at column 1 of 12" in failed["sub-01_timeseries"]
+    assert counts(run(time_limit=600, block_size=block_size)) == (4, 0, 0, 0)
+
+
+def test_a_slow_fit_says_how_far_it_is(run, caplog, monkeypatch):
+    monkeypatch.setattr(stopwatch, "SECONDS_BETWEEN_REPORTS", 1e-9)
+    caplog.set_level("INFO", "connectome_giss")
+    run(block_size=5)
+    assert re.search(r"sub-01_timeseries: at column \d+ of 12, after \d+ s", caplog.text)
 
 
 def test_a_copy_made_during_a_run_is_not_locked(run, out, tmp_path):

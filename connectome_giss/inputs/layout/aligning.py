@@ -5,11 +5,13 @@ import numpy as np
 from connectome_giss.arrays import Floats
 from connectome_giss.errors import ScanError
 from connectome_giss.inputs.formats.labelled_table import Table
-from connectome_giss.inputs.layout.region_matching import match_labels
+from connectome_giss.inputs.layout.region_matching import extra_labels, match_labels
 from connectome_giss.inputs.layout.settling import ORIENTATIONS, Layout, check_is_series, own_axis
 from connectome_giss.inputs.layout.signal_signs import signal_axis
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.region_labels import Labels, positions, real_labels, region_keys
+from connectome_giss.remarks import EXTRA_REGIONS
+from connectome_giss.wording import list_some
 
 # Rounding makes a singular correlation matrix a little indefinite, but not by this much.
 _LEAST_EIGENVALUE = -0.1
@@ -21,13 +23,17 @@ def time_axis_of(table: Table, options: InputOptions, layout: Layout, notes: lis
     return own.time_axis if own else _axis_in_cohort(table, layout, notes)
 
 
-def aligned_series(table: Table, time_axis: int, layout: Layout, notes: list[str]) -> Floats:
+def aligned_series(
+    table: Table, time_axis: int, options: InputOptions, layout: Layout, notes: list[str]
+) -> Floats:
     """Shape (time, cohort's regions). Only whole frames and whole regions are NaN."""
     _check_holes(table, time_axis)
     series = table.values.T if time_axis else table.values
     labels = table.labels(1 - time_axis)
     if labels is None and series.shape[1] > len(layout.regions):
         series = _without_spacers(series, len(layout.regions))
+    labels, extra = _without_extras(labels, options, layout, notes)
+    series = np.delete(series, extra, axis=1) if extra else series
     places = _places(labels, series.shape[1], layout, notes)
     if places is None:
         return series
@@ -36,7 +42,9 @@ def aligned_series(table: Table, time_axis: int, layout: Layout, notes: list[str
     return aligned
 
 
-def aligned_covariance(table: Table, layout: Layout, notes: list[str]) -> Floats:
+def aligned_covariance(
+    table: Table, options: InputOptions, layout: Layout, notes: list[str]
+) -> Floats:
     """Shape (cohort's regions, cohort's regions), NaN for a region that the matrix lacks."""
     matrix = table.values
     if matrix.shape[0] != matrix.shape[1]:
@@ -54,7 +62,11 @@ def aligned_covariance(table: Table, layout: Layout, notes: list[str]) -> Floats
         row, column = present[np.argwhere(~np.isfinite(block))[0]]
         raise ScanError(f"{table.place(row, column)} has no finite value. Give the whole matrix.")
     _check_covariance(block)
-    places = _places(table.column_labels or table.row_labels, len(matrix), layout, notes)
+    labels, extra = _without_extras(table.column_labels or table.row_labels, options, layout, notes)
+    wanted = np.delete(np.arange(len(matrix)), extra)
+    present = np.flatnonzero(np.isin(wanted, present))
+    block = matrix[np.ix_(wanted[present], wanted[present])]
+    places = _places(labels, len(wanted), layout, notes)
     kept = present if places is None else np.array(places)[present]
     aligned = np.full((len(layout.regions),) * 2, np.nan)
     aligned[np.ix_(kept, kept)] = (block + block.T) / 2
@@ -123,6 +135,17 @@ def _without_spacers(series: Floats, count: int) -> Floats:
     """Drop the empty lines of a table that has the cohort's `count` regions without them."""
     filled = ~np.isnan(series).all(axis=0)
     return series[:, filled] if filled.sum() == count else series
+
+
+def _without_extras(
+    labels: Labels | None, options: InputOptions, layout: Layout, notes: list[str]
+) -> tuple[Labels | None, list[int]]:
+    """If so asked, take out the labels that the cohort lacks. Also returns where they stood."""
+    names = real_labels(labels) if options.ignore_extra_regions and layout.labelled else None
+    if not (names and (extra := extra_labels(names, layout.regions))):
+        return labels, []
+    notes.append(f"{EXTRA_REGIONS}: {list_some((names[place] for place in extra), 5)}")
+    return tuple(name for place, name in enumerate(names) if place not in extra), extra
 
 
 def _places(

@@ -72,7 +72,14 @@ def match_labels(labels: Labels, regions: Labels) -> list[int]:
     if unknown:
         raise ScanError(
             f"it has regions that the cohort lacks: {list_some(unknown, 5)}. "
-            "Correct or remove them. If they are real, run the whole cohort into a new store, "
-            "with this scan alone on the first run."
+            "If they are misspelt, correct them. To leave them out, add --ignore-extra-regions. To "
+            "keep them, run the whole cohort into a new store, with this scan alone the first time."
         )
     return [place[key] for key in keys]
+
+
+def extra_labels(labels: Labels, regions: Labels) -> list[int]:
+    """Where a scan of the cohort's atlas has labels that the cohort lacks."""
+    known = set(region_keys(regions))
+    keys = region_keys(labels) if same_atlas(labels, regions) else ()
+    return [place for place, key in enumerate(keys) if key not in known]

@@ -79,13 +79,13 @@ def load_scan(
             table = _read(scan, source, options, layout, memory_limit)
             notes += source.notes + table.notes
             if options.covariances:
-                matrix = aligned_covariance(table, layout, notes)
+                matrix = aligned_covariance(table, options, layout, notes)
                 n = source.n_samples or options.n_samples or 0
                 return Loaded(matrix, n, Account(n - 1), True, (*notes,))
             time_axis = time_axis_of(table, options, layout, notes)
             try:
                 with _minding_orientation(table, time_axis, layout):
-                    series = aligned_series(table, time_axis, layout, notes)
+                    series = aligned_series(table, time_axis, options, layout, notes)
                     runs[source], accounts[source] = clean(series, table, source, options, notes)
             except TooFewFramesError:
                 if not runs and source is sources[-1]:

@@ -15,9 +15,10 @@ from distributed import Client, Security, rpc
 
 from connectome_giss._version import __version__
 from connectome_giss.errors import RefusedError
-from connectome_giss.pipeline.cluster.base import Cluster, close_quietly, explaining_loss
+from connectome_giss.pipeline.cluster.base import Cluster, explaining_loss
+from connectome_giss.pipeline.cluster.client import Client as OwnClient
 from connectome_giss.pipeline.cluster.options import ClusterOptions
-from connectome_giss.pipeline.cluster.probe import unfitness
+from connectome_giss.pipeline.cluster.probe import SOFTWARE, unfitness
 
 # Long enough for a scheduler that was started a moment ago, short enough for a typing mistake.
 PATIENCE_SECONDS = 3.0
@@ -80,7 +81,7 @@ class AttachedCluster(Cluster):
             threads = self.client.nthreads()
             if new := [address for address in threads if address not in self._threads]:
                 answers = self.client.run(
-                    unfitness, __version__, self._paths, workers=new, on_error="return"
+                    unfitness, SOFTWARE, self._paths, workers=new, on_error="return"
                 )
                 for address, answer in answers.items():
                     _refuse_if_unfit(f"The Dask worker at {address}", answer)
@@ -93,7 +94,7 @@ class AttachedCluster(Cluster):
     def _probe_scheduler(self) -> None:
         """The scheduler unpickles each task, so it needs the package too."""
         try:
-            answer = self.client.run_on_scheduler(unfitness, __version__, [])
+            answer = self.client.run_on_scheduler(unfitness, SOFTWARE, [])
         except Exception as error:
             answer = error
         _refuse_if_unfit(f"The Dask scheduler at {self._address}", answer)
@@ -118,7 +119,7 @@ def attached_cluster(
     with ExitStack() as stack:
         if client is None:
             client = _connect(options)
-            stack.callback(close_quietly, client)
+            stack.callback(client.close)
         elif not isinstance(client, Client):
             raise RefusedError(f"client must be a dask.distributed.Client; got {client!r}.")
         elif client.asynchronous or client.status != "running":
@@ -144,7 +145,7 @@ def _connect(options: ClusterOptions) -> Client:
     try:
         with ThreadPoolExecutor(1) as thread:  # this thread may be running a notebook's loop
             thread.submit(asyncio.run, _greet(address, security or Security())).result()
-        return Client(address, security=security, set_as_default=False)
+        return OwnClient(address, security=security, set_as_default=False)
     except Exception as error:
         cause = re.sub("^in <.*>: ", "", str(error.__cause__ or error)) or "no answer"
         raise RefusedError(

@@ -61,13 +61,3 @@ def explaining_loss(client: "Client", explain: Callable[[], RuntimeError]) -> It
         if isinstance(error, CommClosedError) or client.status != "running":
             raise explain() from error
         raise
-
-
-def close_quietly(client: "Client") -> None:
-    """Close a client. One that is trying to reconnect would log a traceback as it gives up."""
-    dask_logger = logging.getLogger("distributed.client")
-    was_disabled, dask_logger.disabled = dask_logger.disabled, True
-    try:
-        client.close()
-    finally:
-        dask_logger.disabled = was_disabled

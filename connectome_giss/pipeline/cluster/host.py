@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.pipeline.cluster.base import close_quietly, explaining_loss
-from connectome_giss.pipeline.cluster.cpus import ONE_THREAD
+from connectome_giss.pipeline.allotment import ONE_THREAD
+from connectome_giss.pipeline.cluster.base import explaining_loss, logger
 from connectome_giss.pipeline.cluster.credentials import load_credentials, write_credentials
 
 if TYPE_CHECKING:
@@ -55,7 +55,11 @@ class Host:
 
 @contextmanager
 def start_host(
-    listen_on: str, workers: int, parent: Path | None = None, if_orphaned: Sequence[str] = ()
+    listen_on: str,
+    workers: int,
+    dashboard: bool,
+    parent: Path | None = None,
+    if_orphaned: Sequence[str] = (),
 ) -> Iterator[Host]:
     """Start a scheduler on `listen_on`, with `workers` worker processes beside it.
 
@@ -77,6 +81,7 @@ def start_host(
         plan = {
             "listen_on": listen_on,
             "workers": int(workers),
+            "dashboard": dashboard,
             "folder": str(folder),
             "credentials": str(folder / _CREDENTIALS),
             "if_orphaned": if_orphaned,
@@ -85,15 +90,17 @@ def start_host(
             process.stdin.write(json.dumps(plan).encode() + b"\n")
 
         # Only now, so that this process and the host do their slow imports at the same time.
-        from distributed import Client
-
         import connectome_giss.pipeline.tasks  # noqa: F401
+        from connectome_giss.pipeline.cluster.client import Client
 
         address = _await_address(process, folder)
         client = Client(
             address, security=load_credentials(folder / _CREDENTIALS), set_as_default=False
         )
-        stack.callback(close_quietly, client)
+        stack.callback(client.close)
+        if dashboard:
+            port = client.scheduler_info()["services"]["dashboard"]
+            logger.info("The dashboard is at http://127.0.0.1:%d/status", port)
         host = Host(client, address, folder, process)
         with explaining_loss(client, host.stopped):
             yield host

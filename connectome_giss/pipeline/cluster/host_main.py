@@ -23,7 +23,9 @@ def main() -> None:
     with supervisor.supervising():
         heard, announce = multiprocessing.Pipe(duplex=False)
         scheduler = supervisor.fork(
-            lambda: servers.serve_scheduler(plan["listen_on"], plan["credentials"], announce.send)
+            lambda: servers.serve_scheduler(
+                plan["listen_on"], plan["credentials"], plan["dashboard"], announce.send
+            )
         )
         if heard not in wait([heard, scheduler.sentinel]):
             sys.exit("The scheduler did not start.")

@@ -16,7 +16,7 @@ from connectome_giss.pipeline.cluster.probe import unfitness
 
 def main() -> None:
     plan = json.loads(sys.argv[1])
-    if reason := unfitness(plan["version"], plan["paths"]):
+    if reason := unfitness(plan["software"], plan["paths"]):
         sys.exit(f"This job cannot be used: {reason}")
     if error := _unreachable(plan["address"]):
         sys.exit(

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from connectome_giss.pipeline.allotment import allotted_cpus
 from connectome_giss.pipeline.cluster.base import Cluster
-from connectome_giss.pipeline.cluster.cpus import allotted_cpus
 from connectome_giss.pipeline.cluster.host import Host, start_host
+from connectome_giss.pipeline.cluster.options import ClusterOptions
 
 
 class LocalCluster(Cluster):
@@ -22,8 +23,8 @@ class LocalCluster(Cluster):
 
 
 @contextmanager
-def local_cluster(workers: int | None, most_tasks: int) -> Iterator[Cluster]:
+def local_cluster(options: ClusterOptions, most_tasks: int) -> Iterator[Cluster]:
     """Start the cluster. Its workers share our files and libraries, so they need no probe."""
-    count = min(workers or allotted_cpus(), most_tasks)
-    with start_host("127.0.0.1", count) as host:
+    count = min(options.workers or allotted_cpus(), most_tasks)
+    with start_host("127.0.0.1", count, options.dashboard) as host:
         yield LocalCluster(host, count)

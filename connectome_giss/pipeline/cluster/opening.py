@@ -53,6 +53,8 @@ def open_cluster(
         from connectome_giss.pipeline.cluster.attached import attached_cluster
 
         return attached_cluster(options, client, visible, most_tasks)
+    if options.dashboard and importlib.util.find_spec("bokeh") is None:
+        raise RefusedError("--dashboard needs Bokeh: pip install bokeh.")
     if options.slurm:
         _require_slurm()
         from connectome_giss.pipeline.cluster.slurm import slurm_cluster
@@ -61,11 +63,11 @@ def open_cluster(
 
     from connectome_giss.pipeline.cluster.local import local_cluster
 
-    return local_cluster(options.workers, most_tasks)
+    return local_cluster(options, most_tasks)
 
 
 def _require_slurm() -> None:
     if importlib.util.find_spec("dask_jobqueue") is None:
-        raise RefusedError("--slurm needs dask-jobqueue: pip install 'connectome-giss[slurm]'.")
+        raise RefusedError("--slurm needs dask-jobqueue: pip install dask-jobqueue.")
     if shutil.which("sbatch") is None:
         raise RefusedError("--slurm needs sbatch, which is not on the PATH. Run on a login node.")

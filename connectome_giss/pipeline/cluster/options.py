@@ -48,6 +48,8 @@ class ClusterOptions:
         The network interface on which the jobs reach this machine.
     slurm_max_jobs : int, optional
         The most jobs queued or running at once.
+    dashboard : bool
+        Serve Dask's dashboard on loopback.
 
     Raises
     ------
@@ -69,6 +71,7 @@ class ClusterOptions:
     slurm_walltime: str | None = None
     slurm_interface: str | None = None
     slurm_max_jobs: int | None = None
+    dashboard: bool = False
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -89,7 +92,7 @@ class ClusterOptions:
                 raise _malformed(name, "a PEM file that exists", str(value))
             if name == "scheduler" and not (isinstance(value, str) and value.strip()):
                 raise _malformed(name, "an address such as tcp://node1:8786", value)
-            if name == "slurm" and value is not True:
+            if name in ("slurm", "dashboard") and value is not True:
                 raise _malformed(name, "true or false", value)
         # Slurm takes zero to mean no limit at all.
         for name in ("slurm_memory", "slurm_walltime"):
@@ -101,6 +104,8 @@ class ClusterOptions:
         kinds = [flag(name) for name in given if name in _KINDS]
         if len(kinds) > 1:
             raise RefusedError(f"{' and '.join(kinds)} ask for different clusters. Give only one.")
+        if self.dashboard and (self.scheduler or self.scheduler_file):
+            raise RefusedError("--dashboard is for a cluster that the run starts. Leave it out.")
         for name in given:
             if name.startswith("slurm_") and not self.slurm:
                 raise RefusedError(f"{flag(name)} has no effect without --slurm. Add --slurm.")

@@ -2,18 +2,22 @@
 
 import os
 import socket
+import sys
 from collections.abc import Sequence
 
 from connectome_giss._version import __version__
 
+# Pickles of one Python version do not always load in another.
+SOFTWARE = f"{__version__} with Python {sys.version_info.major}.{sys.version_info.minor}"
 
-def unfitness(version: str, paths: Sequence[str]) -> str | None:
+
+def unfitness(software: str, paths: Sequence[str]) -> str | None:
     """Say why this process cannot serve a run, or return None if it can."""
     host = socket.gethostname()
-    if version != __version__:
+    if software != SOFTWARE:
         return (
-            f"it has connectome-giss {__version__} on {host}, but this run uses {version}. "
-            "Install the same version everywhere, and restart the cluster."
+            f"it has connectome-giss {SOFTWARE} on {host}, but this run uses {software}. "
+            "Install the same versions everywhere, and restart the cluster."
         )
     for path in paths:
         if not os.access(path, os.F_OK):

@@ -17,10 +17,10 @@ from numba.core.registry import cpu_target
 import connectome_giss.pipeline.tasks  # noqa: F401  (the scheduler unpickles tasks too)
 from connectome_giss.pipeline.cluster.credentials import load_credentials
 
+DASHBOARD = "127.0.0.1:8787"  # Dask takes another port if that one is in use.
 _SETTINGS: dict[str, object] = {
     "distributed.diagnostics.nvml": False,
     "distributed.scheduler.contact-address": None,
-    "distributed.scheduler.http.routes": [],
     "distributed.scheduler.idle-timeout": None,  # a wait in the Slurm queue is not idleness
     "distributed.scheduler.no-workers-timeout": None,
     "distributed.scheduler.work-stealing-interval": "50ms",  # blocks of columns are short
@@ -65,12 +65,23 @@ def prepare_for_kernels() -> None:
     gc.freeze()
 
 
-def serve_scheduler(host: str, credentials: str, announce: Callable[[str], None]) -> None:
+def serve_scheduler(
+    host: str, credentials: str, dashboard: bool, announce: Callable[[str], None]
+) -> None:
     """Run a scheduler on a free port, and announce its address."""
 
     async def serve() -> None:
         security = load_credentials(credentials)
-        scheduler = await Scheduler(host=host, port=0, security=security, dashboard=False)
+        kind = distributed.Scheduler if dashboard else Scheduler
+        pages = ["distributed.http.statics"] if dashboard else []  # No proxy to workers, no API.
+        with dask.config.set({"distributed.scheduler.http.routes": pages}):
+            scheduler = await kind(
+                host=host,
+                port=0,
+                security=security,
+                dashboard=dashboard,
+                dashboard_address=DASHBOARD,
+            )
         announce(scheduler.address)
         await scheduler.finished()
 

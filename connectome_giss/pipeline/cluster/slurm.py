@@ -26,6 +26,7 @@ from connectome_giss.pipeline.cluster.slurm_queue import (
     SlurmError,
     SlurmQueue,
     cancel_command,
+    node_addresses,
     site_setting,
 )
 
@@ -194,7 +195,7 @@ def slurm_cluster(options: ClusterOptions, paths: list[str], most_tasks: int) ->
     shared = Path(site_setting("shared-temp-directory") or "~/.cache").expanduser()
     with suppress(OSError):  # start_host says what is wrong
         shared.mkdir(parents=True, exist_ok=True)
-    with start_host(listen_on, 0, shared, cancel_command(name)) as host:
+    with start_host(listen_on, 0, options.dashboard, shared, cancel_command(name)) as host:
         queue = SlurmQueue(name, options, host, paths)
         useful_jobs = math.ceil(most_tasks / queue.cores)
         most_jobs = min(options.slurm_max_jobs or _DEFAULT_MAX_JOBS, useful_jobs)
@@ -217,9 +218,10 @@ def _own_address(interface: str | None) -> str:
             "Name a network that the nodes share with --slurm-interface."
         ) from error
     if ipaddress.ip_address(address).is_loopback:
-        logger.warning(
-            "This machine's name gives %s, which no other node can reach. Unless the jobs run "
-            "here, stop and name a shared network with --slurm-interface.",
-            address,
-        )
+        problem = f"This machine's name gives {address}, which no other node can reach."
+        here = {"localhost", socket.gethostname().partition(".")[0]}
+        nodes = {name for name in node_addresses() if not name.startswith("127.")}
+        if nodes and not any(name.partition(".")[0] in here for name in nodes):
+            raise RefusedError(f"{problem} Name a shared network with --slurm-interface.")
+        logger.warning("%s For jobs elsewhere, name a network with --slurm-interface.", problem)
     return address

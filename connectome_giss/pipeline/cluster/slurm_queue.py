@@ -16,11 +16,11 @@ import dask
 from dask.utils import parse_bytes
 from dask_jobqueue.slurm import SLURMJob
 
-from connectome_giss._version import __version__
+from connectome_giss.pipeline.allotment import ONE_THREAD
 from connectome_giss.pipeline.cluster.base import logger
-from connectome_giss.pipeline.cluster.cpus import ONE_THREAD
 from connectome_giss.pipeline.cluster.host import Host
 from connectome_giss.pipeline.cluster.options import ClusterOptions, mebibytes
+from connectome_giss.pipeline.cluster.probe import SOFTWARE
 
 _DEFAULT_CORES = 4
 _DEFAULT_MEBIBYTES_PER_CORE = 2048
@@ -55,7 +55,7 @@ class SlurmQueue:
         self._logs = Path(site_setting("log-directory") or host.folder).expanduser().absolute()
         self._logs.mkdir(parents=True, exist_ok=True)
         plan = {
-            "version": __version__,
+            "software": SOFTWARE,
             "paths": paths,
             "address": host.address,
             "credentials": str(host.credentials),
@@ -151,6 +151,14 @@ def site_setting(name: str) -> Any:
     return dask.config.get(f"jobqueue.slurm.{name}", None)
 
 
+def node_addresses() -> set[str]:
+    """The address or host name of each compute node, or none if Slurm does not say."""
+    try:
+        return set(_call(["sinfo", "--all", "--Node", "--noheader", "--format=%o"]).split())
+    except SlurmError:
+        return set()
+
+
 def cancel_command(name: str) -> list[str]:
     return ["scancel", *_mine(name)]
 
@@ -169,7 +177,7 @@ def _named_cluster() -> list[str]:
 
 def _call(command: list[str], text: str = "") -> str:
     # A user's defaults for squeue and scancel would hide our jobs from us.
-    hidden = ("SQUEUE_", "SCANCEL_")
+    hidden = ("SQUEUE_", "SCANCEL_", "SINFO_")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(hidden)}
     try:
         done = subprocess.run(

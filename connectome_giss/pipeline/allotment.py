@@ -1,4 +1,4 @@
-"""How many CPUs this process may really use, and how to keep a worker to one of them."""
+"""The CPUs and memory that this process may really use. Dask's own figures ignore Slurm."""
 
 import math
 import os
@@ -23,8 +23,7 @@ ONE_THREAD = dict.fromkeys(
 def allotted_cpus(root: Path = Path("/")) -> int:
     """Return the least of the CPU affinity, the cgroup quotas and the Slurm allocation.
 
-    Dask's own count knows nothing of Slurm, nor of a quota on a parent cgroup, which is
-    where login nodes set theirs.
+    Dask misses a quota on a parent cgroup, which is where login nodes set theirs.
     """
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
@@ -35,6 +34,15 @@ def allotted_cpus(root: Path = Path("/")) -> int:
         with suppress(OSError, ValueError):  # no quota here
             limits.append(_quota(folder))
     return min(limit for limit in limits if limit > 0)
+
+
+def allotted_memory(limit: int | None) -> int | None:
+    """Return the lesser of a worker's limit and what its Slurm job has on this node, in bytes."""
+    mebibytes = int(os.environ.get("SLURM_MEM_PER_NODE") or 0) or (
+        int(os.environ.get("SLURM_MEM_PER_CPU") or 0)
+        * int(os.environ.get("SLURM_CPUS_ON_NODE") or 0)
+    )
+    return min(filter(None, (limit, mebibytes * 2**20)), default=None)
 
 
 def _cgroup_folders(root: Path) -> Iterator[Path]:
