@@ -3,12 +3,14 @@
 python3 scripts/launch.py demo      or any other command of connectome-giss
 python3 scripts/launch.py test      the tests; further arguments go to pytest
 python3 scripts/launch.py lint      ruff, mypy and the layer rules
+python3 scripts/launch.py lowest    the demo and a few tests, on the lowest versions that we allow
 """
 
 import hashlib
 import os
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
@@ -17,6 +19,15 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = str(ENVIRONMENT / "bin" / "python")
 OLDEST_PYTHON = (3, 11)
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+QUICK_TESTS = (
+    "tests/inputs/cleaning",
+    "tests/inputs/formats/test_array_files.py",
+    "tests/inputs/formats/test_stacks.py",
+    "tests/inputs/images",
+    "tests/results/test_convert.py",
+    "tests/store",
+)
 
 
 def install(extra: str) -> None:
@@ -30,6 +41,19 @@ def install(extra: str) -> None:
         venv.create(ENVIRONMENT, with_pip=True, symlinks=True)
     call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"])
     receipt.write_text(wanted)
+
+
+def try_lowest_versions() -> None:
+    install("lint")
+    with tempfile.TemporaryDirectory() as folder:
+        python, uv = f"{folder}/bin/python", [PYTHON, "-m", "uv", "--quiet"]
+        call([*uv, "venv", "--python", PYTHON, folder])
+        wanted = ["--resolution", "lowest-direct", "--editable", ".[slurm]"]
+        call([*uv, "pip", "install", "--python", python, *wanted])
+        call([*uv, "pip", "install", "--python", python, "pytest", "hypothesis"])
+        os.environ.update(ONE_THREAD, NUMBA_CACHE_DIR=f"{folder}/compiled")
+        call([python, "-m", "connectome_giss", "demo", "--out", f"{folder}/demo"])
+        call([python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *QUICK_TESTS])
 
 
 def call(command: list[str]) -> None:
@@ -46,9 +70,11 @@ def main(arguments: list[str]) -> None:
         install("lint")
         for tool, *options in LINTERS:
             call([str(ENVIRONMENT / "bin" / tool), *options])
+    elif arguments[0] == "lowest":
+        try_lowest_versions()
     elif arguments[0] == "test":
         install("test")
-        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+        os.environ.update(ONE_THREAD)
         call([PYTHON, "-m", "pytest", "-q", "-n", "2", "--dist", "loadfile", *arguments[1:]])
     else:
         install("slurm")

@@ -1,4 +1,8 @@
-"""Kill runs at random, and check after each kill that nothing done is wrong and nothing is lost."""
+"""Kill runs at random, and check after each kill that nothing done is wrong and nothing is lost.
+
+The runs make a store, upgrade one of release 1.0.0 with --redo, and fit from a store with a
+reference, in turn. It needs the repository's history.
+"""
 
 import random
 import shutil
@@ -8,7 +12,9 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import click
@@ -16,6 +22,7 @@ import numpy as np
 import psutil
 import zarr
 
+from benchmarks.first_release import unpack_first_release
 from connectome_giss import open_store, simulate
 from connectome_giss.store import read_header, verify
 
@@ -30,9 +37,9 @@ KILLS = {
 }
 
 
-def start(scans: Path, out: Path) -> psutil.Popen:
-    command = [sys.executable, "-m", "connectome_giss", "run", scans, "--out", out]
-    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+def start(arguments: Sequence[str | Path], out: Path, code: Path | None = None) -> psutil.Popen:
+    command = [sys.executable, "-m", "connectome_giss", "run", *arguments, "--out", out]
+    return psutil.Popen(command, cwd=code, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def kill_at_random(running: psutil.Popen, out: Path, seconds: float, rng: random.Random) -> str:
@@ -57,17 +64,20 @@ def kill_at_random(running: psutil.Popen, out: Path, seconds: float, rng: random
     return ""
 
 
-def check_done_scans(out: Path, clean: Path, done_before: set[str]) -> set[str]:
+def check_done_scans(out: Path, clean: Path, before: Path, done_before: set[str]) -> set[str]:
+    """Returns the scans that this release has finished."""
     if read_header(out) is None:
         return set()
-    store, expected = open_store(out), open_store(clean)
+    store, new = open_store(out), open_store(clean)
+    old = open_store(before) if read_header(before) else new
     done = store.scans.query("status == 'done'")
-    assert done_before <= set(done["scan"]), "a finished scan was lost"
-    assert done.equals(expected.scans.loc[done.index]) or done.empty, "the table is wrong"
-    for scan in done["scan"]:
-        for matrix in ("precision", "partial_correlation", "adjacency"):
-            assert np.array_equal(getattr(store, matrix)(scan), getattr(expected, matrix)(scan))
-    return set(done["scan"])
+    is_new = done["release"] != ""
+    assert done_before <= set(done["scan"][is_new]), "a finished scan was lost"
+    for rows, expected in ((done[is_new], new), (done[~is_new], old)):
+        assert rows.empty or rows.equals(expected.scans.loc[rows.index]), "the table is wrong"
+        for scan, name in product(rows["scan"], ("precision", "partial_correlation", "adjacency")):
+            assert np.array_equal(getattr(store, name)(scan), getattr(expected, name)(scan))
+    return set(done["scan"][is_new])
 
 
 def check_finished(out: Path, clean: Path) -> None:
@@ -76,33 +86,46 @@ def check_finished(out: Path, clean: Path) -> None:
     assert verify(out).ok
 
 
+def prepare(folder: Path) -> list[tuple[list[str | Path], Path]]:
+    """The arguments of each kind of run, and the store that it starts from."""
+    scans, empty, old, origin = (folder / name for name in ("scans", "empty", "old", "origin"))
+    scans.mkdir()
+    empty.mkdir()
+    precision = simulate.precision_on(simulate.band_graph(REGIONS), weight=-0.5)
+    for number in range(SCANS):
+        generator = np.random.default_rng(number)
+        series = simulate.sample_series(precision, FRAMES, generator, band=(0.02, 0.2))
+        np.savetxt(scans / f"sub-{number:03d}.txt", series)
+    assert start([scans], old, unpack_first_release(folder)).wait() == 0
+    assert start([scans], origin).wait() == 0
+    open_store(origin).reference().save(reference := folder / "reference.npz")
+    return [([scans], empty), ([scans, "--redo"], old), ([origin, "--reference", reference], empty)]
+
+
 @click.command(help=__doc__)
 @click.option("--kills", default=100, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 def main(kills: int, seed: int) -> None:
     rng, tally, stores = random.Random(seed), Counter[str](), 0
     with tempfile.TemporaryDirectory() as folder:
-        scans, clean, out = (Path(folder, name) for name in ("scans", "clean.zarr", "out.zarr"))
-        scans.mkdir()
-        precision = simulate.precision_on(simulate.band_graph(REGIONS), weight=-0.5)
-        for number in range(SCANS):
-            generator = np.random.default_rng(number)
-            series = simulate.sample_series(precision, FRAMES, generator, band=(0.02, 0.2))
-            np.savetxt(scans / f"sub-{number:03d}.txt", series)
-        began = time.monotonic()
-        assert start(scans, clean).wait() == 0
-        seconds = time.monotonic() - began
+        out, kinds = Path(folder, "out.zarr"), []
+        for number, (arguments, before) in enumerate(prepare(Path(folder))):
+            clean, began = shutil.copytree(before, Path(folder, str(number))), time.monotonic()
+            assert start(arguments, clean).wait() == 0
+            kinds.append((arguments, before, clean, time.monotonic() - began))
 
         while tally.total() < kills:
+            arguments, before, clean, seconds = kinds[stores % len(kinds)]
+            shutil.copytree(before, out)
             done: set[str] = set()
             for _ in range(min(rng.randint(1, 4), kills - tally.total())):
-                running = start(scans, out)
+                running = start(arguments, out)
                 if kind := kill_at_random(running, out, seconds * 0.9, rng):
                     tally[kind] += 1
                 running.wait(120)
-                done = check_done_scans(out, clean, done)
+                done = check_done_scans(out, clean, before, done)
                 click.echo(f"{tally.total():3d} {kind or 'not killed'}: {len(done)} done")
-            assert start(scans, out).wait() == 0, "the next run did not finish"
+            assert start(arguments, out).wait() == 0, "the next run did not finish"
             check_finished(out, clean)
             shutil.rmtree(out)
             stores += 1

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -40,4 +42,5 @@ def client():
 
 @pytest.fixture(scope="session")
 def release_1(tmp_path_factory):
-    return first_release(tmp_path_factory.mktemp("release"))
+    shared = tmp_path_factory.getbasetemp()  # Among xdist's workers, so that it compiles once.
+    return first_release(shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared)

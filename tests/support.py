@@ -3,8 +3,9 @@
 import logging
 import subprocess
 import sys
+import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -86,12 +87,15 @@ def wait_until(condition, seconds=120):
     return result
 
 
-def first_release(folder):
+def first_release(parent):
     """A function that runs the command line of release 1.0.0, taken from the history."""
     archive = subprocess.run(
         ["git", "archive", "d8c0f95", "connectome_giss"], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
         pytest.skip("release 1.0.0 is not in this copy's history")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    unpacked, folder = tempfile.mkdtemp(dir=parent), parent / "release"
+    subprocess.run(["tar", "-x", "-C", unpacked], input=archive.stdout, check=True)
+    with suppress(OSError):  # Another process was first.
+        Path(unpacked).rename(folder)
     return lambda *arguments: run_command(*arguments, cwd=folder)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -18,6 +19,7 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
+@cache
 def software_versions() -> dict[str, str]:
     libraries = {name: version(name) for name in LIBRARIES}
     return {"connectome_giss": __version__, "python": python_version(), **libraries}

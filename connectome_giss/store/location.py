@@ -79,13 +79,17 @@ def require_header(root: Path) -> Header:
 
 def is_blank(root: Path) -> bool:
     """Whether a store holds no result, so that its regions and settings bind nothing."""
-    statuses = (
-        chunks.read(layout.vector_file(root, "status", chunk), layout.TEXT, (-1,))
-        for chunk in range(math.ceil(length_of(root, "scan") / layout.ROWS_PER_CHUNK))
-    )
     resultless = {"", Status.PENDING, Status.FAILED, Status.WITHDRAWN}
+
+    def column(name: str, chunk: int) -> Any:
+        return chunks.read(layout.vector_file(root, name, chunk), layout.COLUMNS[name], (-1,))
+
     try:
-        return all(resultless.issuperset(some) for some in statuses)
+        # A result that a killed run was replacing is pending, but has its checksum.
+        return all(
+            resultless.issuperset(column("status", chunk)) and not column("checksum", chunk).any()
+            for chunk in range(math.ceil(length_of(root, "scan") / layout.ROWS_PER_CHUNK))
+        )
     except chunks.DamagedChunkError:
         return False
 

@@ -18,7 +18,13 @@ def new_documents(n_regions: int, attributes: dict[str, Any], rows: int = 0) -> 
     group = zarr.create_group(zarr.storage.MemoryStore(documents), attributes=attributes)
     group.create_group(layout.BOOKKEEPING)
 
+    alike: dict[tuple[object, ...], str] = {}
+
     def add(name: str, kind: layout.Kind, chunks: dict[str, int]) -> None:
+        first = alike.setdefault((kind, *chunks), name)
+        if first != name:  # Zarr is slow to make an array, and a document does not hold its name.
+            documents[f"{name}/{layout.METADATA}"] = documents[f"{first}/{layout.METADATA}"]
+            return
         group.create_array(
             name,
             shape=tuple(rows if axis == "scan" else size for axis, size in chunks.items()),
