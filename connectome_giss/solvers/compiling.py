@@ -12,6 +12,13 @@ from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OF_A_STEP: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
 
 def compiled(function: Function) -> Function:
     """Compile on first use, without the GIL, and keep the code on disk where that is possible."""
@@ -44,8 +51,12 @@ def compiled(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a step of a kernel. It allocates nothing, so it needs no reference counts."""
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, njit(error_model="numpy", forceinline=True, **options)(function))
+    return cast(Function, njit(forceinline=True, **_OF_A_STEP)(function))
+
+
+def shared(function: Function) -> Function:
+    """The same for a long step with several callers, which would each compile it again."""
+    return cast(Function, njit(**_OF_A_STEP)(function))
 
 
 @cache

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
-from connectome_giss.checkpoints import checkpoint
+from connectome_giss.checkpoints import WORK_BETWEEN_CHECKPOINTS, checkpoint
 from connectome_giss.solvers.active_set import new_active_set
 from connectome_giss.solvers.columns import Columns, Levels
 from connectome_giss.solvers.kernel import Admissions, Answers, Goal, Progress, Scratch, run_columns
-from connectome_giss.solvers.simd import WIDE, aligned_copy, aligned_zeros, padded
-from connectome_giss.solvers.slopes import new_slopes
+from connectome_giss.solvers.lookout import SINGLES, new_lookout
+from connectome_giss.solvers.panel import new_panel
+from connectome_giss.solvers.simd import LANES, WIDE, aligned_copy, aligned_zeros, padded
 from connectome_giss.solvers.system import System
 
 ROOM_PER_COLUMN = 128  # At first. Memory that stays unused is never touched.
-WORK_BETWEEN_CHECKPOINTS = 10**10  # A column that takes in every region costs about p ** 3.
+WHOLE_PANEL = 256  # Up to this many regions, following them all costs less than choosing.
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,10 @@ def run_flow(
 
 def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> Trace:
     count, p = len(goal.columns), len(system.gram)
-    width = padded(p, WIDE)
+    width = padded(p, SINGLES)
     if earlier is None:
         known = _admissions(count, 0)
-        dual = aligned_zeros(count if resumable else 1, width)
+        dual = aligned_zeros(count if resumable else 1, width, dtype=np.float32)
         progress = Progress(dual, np.zeros(count), np.ones(count), np.zeros(count, np.int64))
     else:  # Copies, since a task may run twice on the same input.
         known = Admissions._make(map(np.array, earlier.admissions))
@@ -69,11 +70,11 @@ def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> 
     out, per_column = _admissions(count, room), (count, len(goal.lams))
     values = np.empty((room, len(goal.lams)))
     answers = Answers(values, np.empty(per_column), np.empty(per_column, np.int64))
-    scratch = Scratch(new_active_set(p), new_slopes(p), aligned_zeros(width))
+    scratch = _new_scratch(p, width)
     done = 0
     while done < count:
         checkpoint(f"column {goal.columns[done] + 1} of {p}")
-        end = min(count, done + 1 + WORK_BETWEEN_CHECKPOINTS // p**3)
+        end = min(count, done + 1 + WORK_BETWEEN_CHECKPOINTS // p**3)  # At worst.
         done = run_columns(system, goal, done, end, known, progress, out, answers, scratch)
         if done < end:
             out = Admissions._make([out.start, *(np.concatenate([each] * 2) for each in out[1:])])
@@ -85,6 +86,12 @@ def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> 
     return Trace(solved, out, progress)
 
 
+def _new_scratch(p: int, width: int) -> Scratch:
+    panel = new_panel(p, p if p <= WHOLE_PANEL else WIDE)
+    parts = [new_active_set(p), panel, new_lookout(p, width), *aligned_zeros(4, width)]
+    return Scratch._make([*parts, np.empty(width, np.int64), *np.empty((3, LANES))])
+
+
 def _admissions(count: int, room: int) -> Admissions:
     regions, steps = np.empty((2, room), np.int64)
-    return Admissions(np.zeros(count + 1, np.int64), regions, steps, np.empty(room))
+    return Admissions(np.zeros(count + 1, np.int64), regions, steps, np.empty(room), np.empty(room))

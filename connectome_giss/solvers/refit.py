@@ -6,17 +6,31 @@ penalty that is the Gaussian likelihood, and W = inv(P) equals S on the diagonal
 A sweep regresses each node on its neighbours under the current W, and sets the node's row of W to
 what the regression implies (Hastie, Tibshirani and Friedman, The Elements of Statistical Learning,
 2nd edition, algorithm 17.1). The penalty makes those ridge regressions.
+
+Once W hardly moves, a node's regression is corrected with its factor from an earlier sweep. All but
+the last sweeps are in single precision.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from connectome_giss.arrays import Bools, Floats, Ints
+from connectome_giss.checkpoints import WORK_BETWEEN_CHECKPOINTS, checkpoint
 from connectome_giss.solvers.compiling import compiled, inner
+from connectome_giss.solvers.neighbour_systems import (
+    SINGULAR,
+    Systems,
+    factor_sizes,
+    factorise,
+    new_systems,
+    solve,
+)
 from connectome_giss.solvers.simd import (
     LANES,
     WIDE,
+    aligned_copy,
     aligned_zeros,
     larger,
     largest,
@@ -30,9 +44,11 @@ from connectome_giss.solvers.simd import (
 
 TOLERANCE = 1e-6  # The largest change of W in a sweep, on the scale of correlations.
 MOST_SWEEPS = 1000
-# Going past each regression's row nearly halves the sweeps. Plain steps are the safe fallback.
-OVERSHOOTS = (1.4, 1.0)
-SINGULAR = 1e-9
+# Going past each regression's row nearly halves the sweeps.
+OVERSHOOT = 1.4
+SINGLE_TOLERANCE, MOST_QUICK_SWEEPS = 1e-5, 100
+STILL = 0.03  # After a sweep that changes W by less, the factors are kept.
+MOST_FACTOR_BYTES = 2**28
 
 
 class RefitError(ValueError):
@@ -46,6 +62,14 @@ class _Graph(NamedTuple):
     neighbour: Ints
     target: Floats  # S on the edge
     penalty: Floats
+
+
+class _Pace(NamedTuple):
+    tolerance: float
+    overshoot: float
+    most_sweeps: int
+    still: float  # 0 for new factors in every sweep.
+    is_begun: bool
 
 
 def refit(
@@ -72,11 +96,7 @@ def refit(
         covariance[node, neighbour] / scale,
         np.zeros(len(node)) if penalty is None else penalty,
     )
-    for overshoot in OVERSHOOTS:
-        regressions = _regress_all(covariance, deviation, graph, tolerance, overshoot)
-        if regressions is None:
-            continue
-        weights, diagonal = regressions
+    for weights, diagonal in _attempts(covariance, deviation, graph, float(tolerance)):
         precision = np.zeros((p, p))
         halves = -weights * diagonal[node] / (2 * scale)
         precision[node, neighbour] = halves
@@ -95,89 +115,126 @@ def log_determinant(matrix: Floats) -> float:
         return -np.inf
 
 
-def _regress_all(
-    covariance: Floats, deviation: Floats, graph: _Graph, tolerance: float, overshoot: float
-) -> tuple[Floats, Floats] | None:
-    """The regression weights and the diagonal of P, or None if the sweeps do not settle."""
+def _attempts(
+    covariance: Floats, deviation: Floats, graph: _Graph, tolerance: float
+) -> Iterator[tuple[Floats, Floats]]:
+    """The regression weights and the diagonal of P, by the quick way and then by safer ones."""
+    degrees = np.diff(graph.start)
+    keep = 4 * factor_sizes(degrees, np.float32).sum() <= MOST_FACTOR_BYTES
+    systems = new_systems(degrees, np.float32, keep)
+    fitted, *answer = _start(covariance, deviation, graph, np.float32)
+    pace = _Pace(
+        max(tolerance, SINGLE_TOLERANCE), OVERSHOOT, MOST_QUICK_SWEEPS, STILL * keep, False
+    )
+    is_settled = _settle(fitted, graph, answer, systems, pace)
+    if is_settled and tolerance < SINGLE_TOLERANCE:
+        fitted = aligned_copy(fitted, np.float64)
+        pace = pace._replace(tolerance=tolerance, is_begun=True)
+        is_settled = _settle(fitted, graph, answer, systems, pace)
+    if is_settled:
+        yield answer[0], answer[1]
+    for overshoot in (OVERSHOOT, 1.0):
+        fitted, *answer = _start(covariance, deviation, graph, np.float64)
+        systems = new_systems(degrees, np.float64, keep=False)
+        if _settle(
+            fitted, graph, answer, systems, _Pace(tolerance, overshoot, MOST_SWEEPS, 0.0, False)
+        ):
+            yield answer[0], answer[1]
+
+
+def _start(covariance: Floats, deviation: Floats, graph: _Graph, dtype: Any) -> list[Floats]:
+    """W, with a spare row; the regression weights; and the diagonal of P."""
     p = len(covariance)
     # The extra lanes keep the entries of a column from competing for the same cache sets.
-    fitted = aligned_zeros(p, padded(p, WIDE) + LANES)
-    np.divide(covariance, deviation, out=fitted[:, :p])
-    fitted /= deviation[:, None]
-    np.fill_diagonal(fitted, 1.0)
-    degree = int(np.diff(graph.start).max())
-    system = aligned_zeros(2, degree + 1, padded(degree + 1, LANES) + WIDE)
-    weights, diagonal = np.zeros(len(graph.neighbour)), np.ones(p)
-    sweeps = _sweep_until_still(fitted, graph, weights, diagonal, system, tolerance, overshoot)
-    return (weights, diagonal) if sweeps else None
+    fitted = aligned_zeros(p + 1, padded(p, 2 * WIDE) + 2 * LANES, dtype=dtype)
+    np.divide(covariance / deviation, deviation[:, None], out=fitted[:p, :p])
+    np.fill_diagonal(fitted[:p], 1.0)
+    return [fitted, np.zeros(len(graph.neighbour)), np.ones(p)]
+
+
+def _settle(
+    fitted: Floats, graph: _Graph, answer: list[Floats], systems: Systems, pace: _Pace
+) -> bool:
+    """Sweep until W is still. Returns whether it came to that."""
+    change = 0.0 if pace.is_begun else np.inf
+    at_once = 1 + WORK_BETWEEN_CHECKPOINTS // (len(fitted) * (len(graph.neighbour) + 1))
+    for first in range(0, pace.most_sweeps, at_once):
+        checkpoint(f"sweep {first + 1} of the refit")
+        sweeps = min(at_once, pace.most_sweeps - first)
+        change = _sweep(fitted, graph, answer[0], answer[1], systems, pace, sweeps, change)
+        if not change >= pace.tolerance:
+            break
+    return change < pace.tolerance
 
 
 @compiled
-def _sweep_until_still(
+def _sweep(
     fitted: Floats,
     graph: _Graph,
     weights: Floats,
     diagonal: Floats,
-    system: Floats,
-    tolerance: float,
-    overshoot: float,
-) -> int:
-    """Returns the number of sweeps, or 0 on failure."""
-    for sweep in range(MOST_SWEEPS):
+    systems: Systems,
+    pace: _Pace,
+    sweeps: int,
+    change: float,
+) -> float:
+    """Given the change of W in the sweep before, returns that in the last, or NaN on failure."""
+    for _ in range(sweeps):
+        is_moving, overshoot = change >= pace.still, pace.overshoot if change < np.inf else 1.0
         change = 0.0
-        for j in range(len(fitted)):
+        for j in range(len(diagonal)):
+            anew = is_moving
             while True:
-                if not _solve(fitted, graph, j, diagonal[j], weights, system):
-                    return 0
+                if not _regress(fitted, graph, j, diagonal[j], anew, weights, systems):
+                    return np.nan
                 left, stiffness = _variance_left(graph, j, diagonal[j], weights)
                 if left * diagonal[j] > 0.25:
                     break
                 # The penalty grows with P[j, j], which was too small to keep W definite.
-                diagonal[j] *= 2
+                diagonal[j], anew = 2 * diagonal[j], True
                 if diagonal[j] > 1 / SINGULAR:
-                    return 0
+                    return np.nan
             miss = 1 / left - diagonal[j]
             diagonal[j] += miss / (1 + stiffness)  # Damped, or it would swing about its value.
-            moved = _update_row(fitted, graph, j, weights, overshoot if sweep else 1.0)
+            moved = _update_row(fitted, graph, j, systems.solution, overshoot)
             change = max(change, moved, abs(miss) * left)
-        if change < tolerance:
-            return sweep + 1
-    return 0
+        if change < pace.tolerance:
+            break
+    return change
 
 
 @inner
-def _solve(
-    fitted: Floats, graph: _Graph, j: int, diagonal: float, weights: Floats, system: Floats
+def _regress(
+    fitted: Floats,
+    graph: _Graph,
+    j: int,
+    diagonal: float,
+    anew: bool,
+    weights: Floats,
+    systems: Systems,
 ) -> bool:
-    """Set node j's regression weights, by Gaussian elimination."""
-    begin, degree = graph.start[j], graph.start[j + 1] - graph.start[j]
-    width, stride = fitted.shape[1], system.shape[2]
-    scaled = system.shape[1] * stride  # Where the rows lie again, divided by their pivots.
-    # The upper triangle of W[neighbours, neighbours], with the targets as a last column.
-    for a in range(degree):
-        row = peek(graph.neighbour, begin + a) * width
-        store(system, a * stride + a, 1 + peek(graph.penalty, begin + a) * diagonal)
-        for b in range(a + 1, degree):
-            store(system, a * stride + b, peek(fitted, row + peek(graph.neighbour, begin + b)))
-        store(system, a * stride + degree, peek(graph.target, begin + a))
-    for a in range(degree):
-        inverse = 0.0
-        for at in range(a & -LANES, degree + 1, WIDE):
-            row = load_wide(system, a * stride + at)
-            for m in range(a):
-                multiple = splat_wide(peek(system, scaled + m * stride + a))
-                row = row - multiple * load_wide(system, m * stride + at)
-            store(system, a * stride + at, row)
-            if at <= a:
-                inverse = 1 / peek(system, a * stride + a)
-            store(system, scaled + a * stride + at, splat_wide(inverse) * row)
-        if not 0 < inverse < 1 / SINGULAR:
+    """Correct node j's weights by `systems.solution`. W's spare row gets what the old ones imply."""
+    begin, end, number = graph.start[j], graph.start[j + 1], fitted.dtype.type
+    spare = (len(fitted) - 1) * fitted.shape[1]
+    if anew:
+        neighbours, penalties = graph.neighbour[begin:end], graph.penalty[begin:end]
+        if not factorise(fitted, neighbours, penalties, diagonal, j, begin, systems):
             return False
-    for a in range(degree - 1, -1, -1):
-        weight = peek(system, scaled + a * stride + degree)
-        for b in range(degree - 1, a, -1):
-            weight -= peek(system, scaled + a * stride + b) * peek(weights, begin + b)
-        store(weights, begin + a, weight)
+        for a in range(begin, end):
+            store(weights, a, 0.0)
+    for at in range(0, len(fitted) - 1, WIDE * 8 // fitted.itemsize):
+        implied = splat_wide(number(0))
+        for a in range(begin, begin if anew else end):
+            row = load_wide(fitted, peek(graph.neighbour, a) * fitted.shape[1] + at)
+            implied = implied + splat_wide(number(peek(weights, a))) * row
+        store(fitted, spare + at, implied)
+    for a in range(begin, end):
+        rest = peek(graph.target, a) - peek(fitted, spare + peek(graph.neighbour, a))
+        rest -= peek(graph.penalty, a) * diagonal * peek(weights, a)
+        store(systems.right_side, a - begin, systems.right_side.dtype.type(rest))
+    solve(end - begin, j, begin, systems)
+    for a in range(begin, end):
+        store(weights, a, peek(weights, a) + peek(systems.solution, a - begin))
     return True
 
 
@@ -192,24 +249,23 @@ def _variance_left(graph: _Graph, j: int, diagonal: float, weights: Floats) -> t
 
 
 @inner
-def _update_row(fitted: Floats, graph: _Graph, j: int, weights: Floats, overshoot: float) -> float:
+def _update_row(
+    fitted: Floats, graph: _Graph, j: int, correction: Floats, overshoot: float
+) -> float:
     """Move row and column j of W towards the regression's, and return the largest change."""
-    p, width = fitted.shape
+    p, width, number = len(fitted) - 1, fitted.shape[1], fitted.dtype.type
     begin, end = graph.start[j], graph.start[j + 1]
-    own = 0.0
-    for a in range(begin, end):
-        own += peek(weights, a) * peek(fitted, j * width + peek(graph.neighbour, a))
-    store(fitted, j * width + j, own)  # So that the diagonal shows no change.
-    change = splat_wide(0.0)
-    for at in range(0, p, WIDE):
+    store(fitted, j * width + j, number(np.nan))  # So that the diagonal shows no change.
+    change = splat_wide(number(0))
+    for at in range(0, p, WIDE * 8 // fitted.itemsize):
         old = load_wide(fitted, j * width + at)
-        step = splat_wide(0.0) - old
+        step = load_wide(fitted, p * width + at) - old
         for a in range(begin, end):
             row = load_wide(fitted, peek(graph.neighbour, a) * width + at)
-            step = step + splat_wide(peek(weights, a)) * row
-        store(fitted, j * width + at, old + splat_wide(overshoot) * step)
+            step = step + splat_wide(number(peek(correction, a - begin))) * row
+        store(fitted, j * width + at, old + splat_wide(number(overshoot)) * step)
         change = larger(change, magnitude(step))
-    store(fitted, j * width + j, 1.0)
+    store(fitted, j * width + j, number(1))
     for i in range(p):
         store(fitted, i * width + j, peek(fitted, j * width + i))
     return largest(change)

@@ -1,4 +1,4 @@
-"""Vectors of doubles for Numba, which LLVM maps onto whatever registers the processor has.
+"""Vectors of numbers for Numba, which LLVM maps onto whatever registers the processor has.
 
 The kernels' loops are short, so the set-up and remainder code of automatic vectorising would cost
 more than their work. Here nothing is reordered either: a column's bits never depend on its block.
@@ -15,44 +15,54 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
+from numba.core.registry import cpu_target
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from connectome_giss.arrays import Floats
 
+# Lanes of doubles. A vector of singles has as many bytes, and so twice the lanes.
 LANES = 8
 WIDE = 32  # Enough independent sums to hide the latency of a multiply-add.
-HALF_WIDE = WIDE // 2
+# Four vectors of a tile, or eight of half a tile, fill half of the registers.
+TILE = 32 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 
 
-def padded(length: int, lanes: int) -> int:
+def padded(length: Any, lanes: int) -> Any:
     return -(-length // lanes) * lanes
 
 
-def aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no load straddles two."""
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> Floats:
+    """Memory that starts on a cache line, so that no load straddles two."""
     size = math.prod(shape)
-    memory = np.zeros(size + LANES)
-    start = -memory.ctypes.data % 64 // 8
+    memory = np.empty(size + 2 * LANES, dtype)
+    start = -memory.__array_interface__["data"][0] % 64 // memory.itemsize
     return memory[start : start + size].reshape(shape)
 
 
-def aligned_copy(array: Floats) -> Floats:
-    copy = aligned_zeros(*array.shape)
+def aligned_zeros(*shape: int, dtype: Any = np.float64) -> Floats:
+    zeros = aligned_empty(*shape, dtype=dtype)
+    zeros.fill(0)
+    return zeros
+
+
+def aligned_copy(array: Floats, dtype: Any = None) -> Floats:
+    copy = aligned_empty(*array.shape, dtype=dtype or array.dtype)
     copy[...] = array
     return copy
 
 
 class Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(name=f"Vector({lanes})")
+    def __init__(self, doubles: int, element: Any) -> None:
+        self.lanes, self.element = doubles * 64 // element.bitwidth, element
+        super().__init__(name=f"Vector({self.lanes} x {element})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.lanes))
+        element = manager.lookup(vector.element).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _address(context: Any, builder: Any, array_type: Any, place: Any, of: Any) -> Any:
@@ -68,7 +78,8 @@ def _lanes(indices: list[int]) -> Any:
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     kind = vectors[0].type
     signature = ir.FunctionType(kind, [kind] * len(vectors))
-    function = get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f64")
+    suffix = f"v{kind.count}{kind.element.intrinsic_name}"
+    function = get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, vectors)
 
 
@@ -76,9 +87,9 @@ def _loader(lanes: int) -> Any:
     def typer(_: Any, array: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             kind = context.get_value_type(signature.return_type)
-            return builder.load(_address(context, builder, array, arguments, kind), align=8)
+            return builder.load(_address(context, builder, array, arguments, kind), align=4)
 
-        return Vector(lanes)(array, types.intp), emit
+        return Vector(lanes, array.dtype)(array, types.intp), emit
 
     return intrinsic(typer)
 
@@ -88,22 +99,23 @@ def _splatter(lanes: int) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             blank = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
             first = builder.insert_element(blank, arguments[0], ir.IntType(32)(0))
-            return builder.shuffle_vector(first, blank, _lanes([0] * lanes))
+            return builder.shuffle_vector(first, blank, _lanes([0] * blank.type.count))
 
-        return Vector(lanes)(types.float64), emit
+        return Vector(lanes, value)(value), emit
 
     return intrinsic(typer)
 
 
-load, load_half, load_wide = map(_loader, (LANES, HALF_WIDE, WIDE))
-splat, splat_half, splat_wide = map(_splatter, (LANES, HALF_WIDE, WIDE))
+load, load_wide, load_tile, load_half_tile = map(_loader, (LANES, WIDE, TILE, TILE // 2))
+splat, splat_wide, splat_tile, splat_half_tile = map(_splatter, (LANES, WIDE, TILE, TILE // 2))
+load_half, splat_half = _loader(WIDE // 2), _splatter(WIDE // 2)
 
 
 @intrinsic
 def _store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         *place, value = arguments
-        builder.store(value, _address(context, builder, array, place, value.type), align=8)
+        builder.store(value, _address(context, builder, array, place, value.type), align=4)
 
     return types.void(array, types.intp, vector), emit
 
@@ -121,11 +133,17 @@ def _peek(_: Any, array: Any, offset: Any) -> Any:
 def _reached(_: Any, vector: Any, bound: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">=", *arguments), ir.IntType(vector.lanes))
-        return builder.zext(bits, ir.IntType(64))
+        return builder.zext(bits, ir.IntType(64))  # No change for 64 lanes.
 
     return types.int64(vector, bound), emit
 
 
+@intrinsic
+def _count_bits(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda context, builder, signature, values: builder.ctpop(*values)
+
+
+count_bits: Any = _count_bits
 store: Any = _store  # (array, offset, vector or number)
 peek: Any = _peek  # (array, offset): one element, without the test for a negative index
 reached: Any = _reached  # (vector, bound): a bit for each lane that is at least the bound
@@ -134,7 +152,7 @@ lowest_bit: Any = trailing_zeros
 
 def _unary(build: Callable[..., Any], reduces: bool = False) -> Any:
     def typer(_: Any, a: Any) -> Any:
-        result = types.float64 if reduces else a
+        result = a.element if reduces else a
         return result(a), lambda context, builder, signature, values: build(builder, *values)
 
     return intrinsic(typer)

@@ -8,7 +8,7 @@ from connectome_giss.arrays import Floats
 from connectome_giss.solvers.simd import LANES, WIDE, aligned_copy, aligned_zeros, padded
 
 # Beside a largest variance of 1 this changes no result, and its powers would be slow subnormals.
-NEGLIGIBLE = 1e-60
+NEGLIGIBLE, NEGLIGIBLE_IN_SINGLE = 1e-60, 1e-15
 
 
 class System(NamedTuple):
@@ -19,9 +19,11 @@ class System(NamedTuple):
     deviation: Floats  # The square roots of the diagonal of `covariance`
     scale: float
     whiten: bool
+    rough_gram: Floats  # A in single precision
+    largest_gram: float  # max|A|
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _received, tuple(self)
+        return _received, self[:5]
 
 
 def prepare(covariance: Floats, whiten: bool, ridge: float = 0.0) -> System:
@@ -36,7 +38,7 @@ def prepare(covariance: Floats, whiten: bool, ridge: float = 0.0) -> System:
     if not whiten:
         gram = aligned_zeros(*scaled.shape)
         np.matmul(scaled, scaled.T, out=gram[:, :p])
-    return System(scaled, gram, np.sqrt(scaled.diagonal()), float(scale), bool(whiten))
+    return _completed(scaled, gram, np.sqrt(scaled.diagonal()), float(scale), bool(whiten))
 
 
 def _received(
@@ -45,4 +47,15 @@ def _received(
     """Arrays off the network may be unaligned, or read-only, for which Numba would compile anew."""
     covariance = aligned_copy(covariance)
     gram = covariance if whiten else aligned_copy(gram)
-    return System(covariance, gram, deviation.copy(), scale, whiten)
+    return _completed(covariance, gram, deviation.copy(), scale, whiten)
+
+
+def _completed(
+    covariance: Floats, gram: Floats, deviation: Floats, scale: float, whiten: bool
+) -> System:
+    p = len(gram)
+    rough = aligned_zeros(p, padded(p, WIDE) | 2 * LANES, dtype=np.float32)
+    rough[:, :p] = gram[:, :p]
+    rough[np.abs(rough) < NEGLIGIBLE_IN_SINGLE] = 0.0
+    largest = float(max(gram.max(), -gram.min()))
+    return System(covariance, gram, deviation, scale, whiten, rough, largest)
