@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dpotrf, dpotri
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -182,6 +183,12 @@ def _among(matrix: Floats, present: np.ndarray) -> Floats:
 
 
 def _inverse(precision: Floats) -> Floats:
+    factor, is_indefinite = dpotrf(precision.T, lower=True)
+    if not is_indefinite:
+        triangle = dpotri(factor, lower=True, overwrite_c=True)[0]
+        inverse = np.add(triangle, triangle.T, order="C")
+        np.fill_diagonal(inverse, triangle.diagonal())
+        return inverse
     try:
         inverse = np.linalg.inv(precision)
     except np.linalg.LinAlgError:

@@ -12,6 +12,7 @@ from connectome_giss.solvers.checks import checked_covariance
 from connectome_giss.wording import list_some
 
 FEWEST_FRAMES = 3
+FRAMES_AT_ONCE = 32
 # A region that varies by less than this share of its value shows only rounding error.
 CONSTANT = 1e-13
 SAME_SIGNAL = 1e-9  # How near to 1 the correlation of a copy is, after rounding.
@@ -125,8 +126,14 @@ def effective_sample_size(standardised: Floats) -> float:
     autocorrelation.
     """
     n = len(standardised)
-    lags = range(1, min(n // 4, int(2 * np.sqrt(n))) + 1)
-    products = np.array([np.vdot(standardised[lag:], standardised[:-lag]) for lag in lags])
+    most = min(n // 4, int(2 * np.sqrt(n)))
+    # Products of a few frames with those that follow, so that each is read once and not at each lag.
+    band = np.zeros((FRAMES_AT_ONCE, FRAMES_AT_ONCE + most))
+    for start in range(0, n, FRAMES_AT_ONCE):
+        frames = standardised[start : start + FRAMES_AT_ONCE + most]
+        band[: len(frames), : len(frames)] += frames[:FRAMES_AT_ONCE] @ frames.T
+    frame = np.arange(FRAMES_AT_ONCE)[:, None]
+    products = band[frame, frame + np.arange(1, most + 1)].sum(axis=0)
     return float(n / (1 + 2 * np.sum((products / standardised.size) ** 2)))
 
 

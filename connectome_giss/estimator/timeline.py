@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import next_fast_len
+from scipy.fft import irfft, next_fast_len, rfft
 
 from connectome_giss.arrays import Bools, Floats, Ints
 
@@ -36,13 +36,16 @@ class Timeline:
         # Padding would blur a short series' spectrum, and saves little time on it.
         n = n if n <= 2 * MOST_LAGS else next_fast_len(n, real=True)
         if n == len(series):
-            return cls(series, np.ones(n, dtype=bool)).calmed()
+            return cls(series.copy(), np.ones(n, dtype=bool))._calmed()
         values, present = np.zeros((n, series.shape[1])), np.zeros(n, dtype=bool)
         values[places], present[places] = series, True
-        return cls(values, present).calmed()
+        return cls(values, present)._calmed()
 
-    def calmed(self) -> "Timeline":
-        """Keep a few loud frames, such as those of a head movement, from deciding for all."""
+    def _calmed(self) -> "Timeline":
+        """Keep a few loud frames, such as those of a head movement, from deciding for all.
+
+        This changes the values in place.
+        """
         p = self.values.shape[1]
         mean = self.values @ np.full(p, 1 / p)
         variance = np.vecdot(self.values, self.values) / p - mean**2
@@ -55,33 +58,37 @@ class Timeline:
         present = self.present & (loudness < DROPPED)
         if loudness.max() <= 1 or 4 * present.sum() < 3 * self.present.sum():
             return self
-        values, loud = self.values.copy(), np.flatnonzero(loudness > 1)
+        values, loud = self.values, np.flatnonzero(loudness > 1)
         values[loud] *= (present[loud] / loudness[loud])[:, None]
         if present[loud].all():
             return Timeline(values, present, self.power)
-        values -= values.sum(axis=0) / present.sum()
+        values -= (present / present.sum()) @ values
         values[~present] = 0
         return Timeline(values, present)
 
     def whitened(self) -> "Timeline":
         """Even out the regions' mean spectrum, so that the frames say more that is new."""
         n = len(self.values)
-        spectrum = np.fft.rfft(self._bridged(), axis=0)
+        spectrum = np.ascontiguousarray(rfft(self._bridged(), axis=0))
         power = _squared(spectrum)
         mean, window = power[1:].sum(axis=1), np.ones(max(3, n // 100) | 1)
         mean = np.convolve(mean, window, "same") / np.convolve(np.ones(len(mean)), window, "same")
         gain = np.append(0, 1 / (mean + FLOOR * (mean @ mean) / mean.sum()))
         # Each region gets unit variance, so that none decides which frames are loud.
-        spectrum *= np.sqrt(np.outer(gain, n * n / 2 / (gain @ power + 1e-300)))
-        values = np.fft.irfft(spectrum, n, axis=0)
+        parts = spectrum.view(np.float64)
+        parts *= np.repeat(np.sqrt(n * n / 2 / (gain @ power + 1e-300)), 2)
+        parts *= np.sqrt(gain)[:, None]
+        power *= gain[:, None]
+        values = irfft(spectrum, n, axis=0)
         values[~self.present] = 0
         few_gaps = self.present.mean() > 0.98
-        return Timeline(values, self.present, power * gain[:, None] if few_gaps else None).calmed()
+        return Timeline(values, self.present, power if few_gaps else None)._calmed()
 
     def correlation(self) -> Floats:
         products = self.values.T @ self.values
         scale = (products.diagonal() + 1e-300) ** -0.5
-        return products * np.outer(scale, scale)
+        products *= np.outer(scale, scale)
+        return products
 
     def lags(self) -> tuple[Floats, float]:
         """Autocorrelations, so weighted that two regions' give Bartlett's variance as a product.
@@ -89,11 +96,11 @@ class Timeline:
         Returns them, of shape (lags, regions), and the share of all lags that they are.
         """
         n = len(self.values)
-        power = _squared(np.fft.rfft(self.values, axis=0)) if self.power is None else self.power
+        power = _squared(rfft(self.values, axis=0)) if self.power is None else self.power
         sums, count = _cosines(n) @ power, np.count_nonzero(self.present)
         pairs = np.full(len(sums), float(n))  # Of frames that are both there, at each lag.
         if count < n:
-            pairs = np.maximum(_cosines(n) @ _squared(np.fft.rfft(self.present)), count / 4)
+            pairs = np.maximum(_cosines(n) @ _squared(rfft(self.present)), count / 4)
         both_ways = np.where(2 * np.arange(len(sums)) % n, 2, 1)
         weighted = sums * np.outer(np.sqrt(both_ways / pairs), 1 / (sums[0] + 1e-300))
         return weighted, both_ways.sum() / n
@@ -111,7 +118,9 @@ class Timeline:
 
 
 def _squared(spectrum: NDArray[np.complex128]) -> Floats:
-    return spectrum.real**2 + spectrum.imag**2
+    squared = np.square(spectrum.real)
+    squared += np.square(spectrum.imag)
+    return squared
 
 
 def _middle(values: Floats) -> float:

@@ -53,13 +53,23 @@ def ask_for(lane: int, count: int, k: int, active: ActiveSet) -> None:
 
 
 @inner
-def ask_for_steps(first: int, k: int, active: ActiveSet) -> None:
-    """The same for `first` indices in lane 0, one more in lane 1, and so on."""
+def ask_for_all(k: int, active: ActiveSet) -> None:
     for m in range(k):
         store(active.b, m * LANES, splat(peek(active.gain, m)))
-    for m in range(first, k):
-        for lane in range(m - first + 1):
-            store(active.b, m * LANES + lane, 0.0)
+
+
+@inner
+def ask_for_means(k: int, ends: Ints, intervals: Floats, active: ActiveSet) -> None:
+    """The same for b's mean over each of the stretches of time that follow k admissions."""
+    last = ends[-1] - 1
+    ask_for_all(last, active)
+    for lane, end in enumerate(ends):
+        for m in range(k, last):
+            share = (
+                (active.time[end - 1] - active.time[m]) / intervals[lane] if m < end - 1 else 0.0
+            )
+            store(active.b, m * LANES + lane, share * peek(active.gain, m))
+        k = end
 
 
 @shared

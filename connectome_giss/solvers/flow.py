@@ -6,16 +6,14 @@ import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.checkpoints import WORK_BETWEEN_CHECKPOINTS, checkpoint
-from connectome_giss.solvers.active_set import new_active_set
 from connectome_giss.solvers.columns import Columns, Levels
-from connectome_giss.solvers.kernel import Admissions, Answers, Goal, Progress, Scratch, run_columns
-from connectome_giss.solvers.lookout import SINGLES, new_lookout
-from connectome_giss.solvers.panel import new_panel
-from connectome_giss.solvers.simd import LANES, WIDE, aligned_copy, aligned_zeros, padded
+from connectome_giss.solvers.kernel import run_columns
+from connectome_giss.solvers.lookout import SINGLES
+from connectome_giss.solvers.records import Admissions, Answers, Goal, Progress, new_scratch
+from connectome_giss.solvers.simd import aligned_copy, aligned_zeros, padded
 from connectome_giss.solvers.system import System
 
 ROOM_PER_COLUMN = 128  # At first. Memory that stays unused is never touched.
-WHOLE_PANEL = 256  # Up to this many regions, following them all costs less than choosing.
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def run_flow(
     """
     goal = Goal(columns, np.array(lams), float(rho), np.inf if resumable else float(lams[0]))
     trace = _run(system, goal, resumable, earlier)
-    if not (system.whiten or resumable) and trace.progress.stalled.any():
+    if not resumable and trace.progress.stalled.any():
         # A stalled column reports its best step, so the residual of each one is needed after all.
         trace = _run(system, goal._replace(watch_below=np.inf), resumable, earlier)
     return trace
@@ -70,7 +68,7 @@ def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> 
     out, per_column = _admissions(count, room), (count, len(goal.lams))
     values = np.empty((room, len(goal.lams)))
     answers = Answers(values, np.empty(per_column), np.empty(per_column, np.int64))
-    scratch = _new_scratch(p, width)
+    scratch = new_scratch(p)
     done = 0
     while done < count:
         checkpoint(f"column {goal.columns[done] + 1} of {p}")
@@ -84,12 +82,6 @@ def _run(system: System, goal: Goal, resumable: bool, earlier: Trace | None) -> 
     column = np.repeat(goal.columns, np.diff(out.start))
     solved = Columns(column, out.region, answers.values[:used], answers.residual, answers.steps)
     return Trace(solved, out, progress)
-
-
-def _new_scratch(p: int, width: int) -> Scratch:
-    panel = new_panel(p, p if p <= WHOLE_PANEL else WIDE)
-    parts = [new_active_set(p), panel, new_lookout(p, width), *aligned_zeros(4, width)]
-    return Scratch._make([*parts, np.empty(width, np.int64), *np.empty((3, LANES))])
 
 
 def _admissions(count: int, room: int) -> Admissions:

@@ -28,6 +28,7 @@ from connectome_giss.solvers.simd import (
     lowest_bit,
     magnitude,
     peek,
+    prefetch,
     reached,
     smaller,
     splat,
@@ -76,7 +77,10 @@ def find_slopes(system: System, k: int, active: ActiveSet, lookout: Lookout) -> 
     for at in range(0, len(gram), TILE):
         g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = load_half_tile(lookout.target, at)
         for m in range(k):
-            row = load_half_tile(gram, peek(active.index, m) * gram.shape[1] + at)
+            start = peek(active.index, m) * gram.shape[1] + at
+            prefetch(gram, start + 2 * TILE)
+            prefetch(gram, start + 5 * TILE // 2)
+            row = load_half_tile(gram, start)
             g0 = g0 - splat_half_tile(peek(b, m * LANES)) * row
             g1 = g1 - splat_half_tile(peek(b, m * LANES + 1)) * row
             g2 = g2 - splat_half_tile(peek(b, m * LANES + 2)) * row
@@ -91,13 +95,14 @@ def find_slopes(system: System, k: int, active: ActiveSet, lookout: Lookout) -> 
 
 @inner
 def look_ahead(lane: int, interval: float, dual: Floats, lookout: Lookout) -> tuple[float, float]:
-    """max|slope|, and the largest dual outside the panel after this interval."""
+    """max|slope|, and the largest dual outside the panel at either end of this interval."""
     steepest = farthest = splat_wide(single(0))
     for at in range(0, len(dual), SINGLES):
         g = load_wide(lookout.slopes, lane * len(dual) + at)
-        q = load_wide(dual, at) + splat_wide(single(interval)) * g
+        q = load_wide(dual, at)
+        reach = larger(magnitude(q), magnitude(q + splat_wide(single(interval)) * g))
         steepest = larger(steepest, magnitude(g))
-        farthest = larger(farthest, magnitude(q) * load_wide(lookout.outside, at))
+        farthest = larger(farthest, reach * load_wide(lookout.outside, at))
     return largest(steepest), largest(farthest)
 
 
@@ -118,19 +123,19 @@ def exact_steepest(
         found = reached(magnitude(load_wide(slopes, lane * width + at)), splat_wide(single(floor)))
         while found and at + lowest_bit(found) < len(gram):
             j, found = at + lowest_bit(found), found & (found - 1)
-            g = peek(target, j)
+            g = splat(peek(target, j))  # As a vector, so that it is rounded as in a plain step.
             for m in range(k):
                 entry = peek(gram, peek(active.index, m) * gram.shape[1] + j)
-                g -= peek(active.b, m * LANES + lane) * entry
-            steepest = max(steepest, abs(g))
+                g = g - splat(peek(active.b, m * LANES + lane)) * splat(entry)
+            steepest = max(steepest, largest(magnitude(g)))
     return steepest
 
 
 @inner
 def choose_panel(
     lane: int, bound: float, soon: float, dual: Floats, lookout: Lookout, index: Ints
-) -> int:
-    """List the indices likely to reach the bound first, given a guess of when. Returns how many."""
+) -> tuple[int, float]:
+    """List the indices likely to reach the bound first. Returns how many, and how soon."""
     width, waits, steepest = len(dual), lookout.waits, splat_wide(single(0))
     for at in range(0, width, SINGLES):
         steepest = larger(steepest, magnitude(load_wide(lookout.slopes, lane * width + at)))
@@ -139,15 +144,15 @@ def choose_panel(
         g, q = load_wide(lookout.slopes, lane * width + at), load_wide(dual, at)
         store(waits, at, smaller((edge - magnitude(q)) * slowness, (with_sign(edge, g) - q) / g))
         store(lookout.outside, at, splat_wide(single(1)))
-    horizon, count = splat_wide(single(_horizon(waits, soon))), 0
+    soon, count = _horizon(waits, soon), 0
     for at in range(0, width, SINGLES):
-        found = reached(horizon, load_wide(waits, at))
+        found = reached(splat_wide(single(soon)), load_wide(waits, at))
         while found and count < WIDE:
             index[count] = at + lowest_bit(found)
             lookout.outside[index[count]] = 0
             found &= found - 1
             count += 1
-    return count
+    return count, soon
 
 
 @inner

@@ -22,7 +22,6 @@ from connectome_giss.solvers.simd import (
     load_wide,
     lowest_bit,
     magnitude,
-    padded,
     peek,
     reached,
     smaller,
@@ -39,114 +38,103 @@ DEPENDENT = 1e-13
 
 
 class Panel(NamedTuple):
-    """Working memory, with a lane for each index. Its first `count` lanes are in use."""
+    """Working memory, with WIDE lanes for as many indices."""
 
     index: Ints
     slope: Floats
-    dual: Floats  # NaN in a lane that is empty, or whose index cannot arrive again
+    dual: Floats  # NaN in a lane that is empty, or whose index has arrived
     pivot: Floats
-    projection: Floats  # (strips of WIDE lanes, active indices, WIDE)
+    projection: Floats  # A row for each active index
 
 
-def new_panel(p: int, lanes: int) -> Panel:
-    width = padded(lanes, WIDE)
-    # An odd number of rows keeps the strips from competing for the same cache sets.
-    projection = aligned_empty(width // WIDE, (p + 4) | 1, WIDE)
-    return Panel._make([np.zeros(width, np.int64), *aligned_empty(3, width), projection])
+def new_panel(p: int) -> Panel:
+    rows = aligned_empty(3 + p, WIDE)
+    return Panel._make([np.zeros(WIDE, np.int64), *rows[:3], rows[3:]])
 
 
 @shared
 def fill(
     gram: Floats, target: Floats, count: int, k: int, time: float, active: ActiveSet, panel: Panel
 ) -> None:
-    """Bring the panel's indices up to date with k active ones, at this time."""
-    for lane in range((count + WIDE - 1) & -WIDE):
+    """Bring the first `count` of the panel's indices up to date with k active ones, at this time."""
+    for lane in range(WIDE):
         is_used = lane < count
         j = peek(panel.index, lane) if is_used else len(gram)  # Rows are padded with zeros.
         store(panel.index, lane, j)
         store(panel.slope, lane, peek(target, j) if is_used else 0.0)
         store(panel.dual, lane, time * peek(target, j) if is_used else np.nan)
         store(panel.pivot, lane, peek(gram, j * gram.shape[1] + j) if is_used else 0.0)
-    for at in range(0, count, WIDE):
-        strip = at * panel.projection.shape[1]
-        for m in range(k):
-            _gather(gram, peek(active.index, m), at, panel, strip + m * WIDE)
-        for tile in range(strip, strip + min(count - at, WIDE), TILE):
-            _substitute(active.factor, k, panel.projection, tile)
-        slope, dual = load_wide(panel.slope, at), load_wide(panel.dual, at)
-        pivot = load_wide(panel.pivot, at)
-        for m in range(k):
-            row, gain = load_wide(panel.projection, strip + m * WIDE), peek(active.gain, m)
-            slope, pivot = slope - splat_wide(gain) * row, pivot - row * row
-            dual = dual - splat_wide(gain * (time - peek(active.time, m))) * row
-        store(panel.slope, at, slope)
-        store(panel.dual, at, dual)
-        store(panel.pivot, at, pivot)
+    for m in range(k):
+        _gather(gram, peek(active.index, m), m, panel)
+    for tile in range(0, WIDE, TILE):
+        _substitute(active.factor, k, panel.projection, tile)
+    slope, dual, pivot = (
+        load_wide(panel.slope, 0),
+        load_wide(panel.dual, 0),
+        load_wide(panel.pivot, 0),
+    )
+    for m in range(k):
+        row, gain = load_wide(panel.projection, m * WIDE), peek(active.gain, m)
+        slope, pivot = slope - splat_wide(gain) * row, pivot - row * row
+        dual = dual - splat_wide(gain * (time - peek(active.time, m))) * row
+    store(panel.slope, 0, slope)
+    store(panel.dual, 0, dual)
+    store(panel.pivot, 0, pivot)
 
 
 @inner
-def _gather(gram: Floats, j: int, at: int, panel: Panel, to: int) -> None:
+def _gather(gram: Floats, j: int, row: int, panel: Panel) -> None:
     for lane in range(WIDE):
-        entry = peek(gram, j * gram.shape[1] + peek(panel.index, at + lane))
-        store(panel.projection, to + lane, entry)
+        entry = peek(gram, j * gram.shape[1] + peek(panel.index, lane))
+        store(panel.projection, row * WIDE + lane, entry)
 
 
 @inner
 def _substitute(factor: Floats, k: int, rows: Floats, tile: int) -> None:
     """Replace a tile's lanes with inv(L) times them. Taking four rows at a time changes no bit."""
     for first in range(0, k, 4):
-        at, end = tile + first * WIDE, min(first + 4, k)
-        r0, r1 = row_start(first), row_start(min(first + 1, k - 1))
-        r2, r3 = row_start(min(first + 2, k - 1)), row_start(end - 1)
-        y0, y1 = load_tile(rows, at), load_tile(rows, at + WIDE)
-        y2, y3 = load_tile(rows, at + 2 * WIDE), load_tile(rows, at + 3 * WIDE)
+        at, last = tile + first * WIDE, min(first + 3, k - 1)
+        r0, r1 = row_start(first), row_start(min(first + 1, last))
+        r2, r3 = row_start(min(first + 2, last)), row_start(last)
+        s0 = s1 = s2 = s3 = splat_tile(0.0)
         for m in range(first):
             row = load_tile(rows, tile + m * WIDE)
-            y0 = y0 - splat_tile(peek(factor, r0 + m)) * row
-            y1 = y1 - splat_tile(peek(factor, r1 + m)) * row
-            y2 = y2 - splat_tile(peek(factor, r2 + m)) * row
-            y3 = y3 - splat_tile(peek(factor, r3 + m)) * row
-        store(rows, at, y0)
-        store(rows, at + WIDE, y1)
-        store(rows, at + 2 * WIDE, y2)
-        store(rows, at + 3 * WIDE, y3)
-        for new in range(first, end):
-            y, start = load_tile(rows, tile + new * WIDE), row_start(new)
-            for m in range(first, new):
-                y = y - splat_tile(peek(factor, start + m)) * load_tile(rows, tile + m * WIDE)
-            store(rows, tile + new * WIDE, y * splat_tile(peek(factor, start + new)))
+            s0 = s0 + splat_tile(peek(factor, r0 + m)) * row
+            s1 = s1 + splat_tile(peek(factor, r1 + m)) * row
+            s2 = s2 + splat_tile(peek(factor, r2 + m)) * row
+            s3 = s3 + splat_tile(peek(factor, r3 + m)) * row
+        for new, explained in enumerate((s0, s1, s2, s3)):
+            if first + new <= last:
+                start = row_start(first + new) + first
+                for m in range(new):
+                    overlap = splat_tile(peek(factor, start + m))
+                    explained = explained + overlap * load_tile(rows, at + m * WIDE)
+                rest = load_tile(rows, at + new * WIDE) - explained
+                store(rows, at + new * WIDE, rest * splat_tile(peek(factor, start + new)))
 
 
-@shared
-def admit(
-    gram: Floats, lane: int, count: int, k: int, time: float, active: ActiveSet, panel: Panel
-) -> bool:
+@inner
+def admit(gram: Floats, lane: int, k: int, time: float, active: ActiveSet, panel: Panel) -> bool:
     """Make this lane's index active index number k, unless it depends on the others."""
     j, pivot, rows = peek(panel.index, lane), peek(panel.pivot, lane), panel.projection
-    store(panel.dual, lane, np.nan)
     if not pivot > DEPENDENT * peek(gram, j * gram.shape[1] + j):
         return False
-    inverse, start = 1 / math.sqrt(pivot), row_start(k)
+    _gather(gram, j, k, panel)  # First, so that the wait for memory overlaps the sum.
+    inverse, start, explained = 1 / math.sqrt(pivot), row_start(k), splat_wide(0.0)
     gain = peek(panel.slope, lane) * inverse
-    own = (lane & -WIDE) * rows.shape[1] + (lane & WIDE - 1)
+    store(panel.dual, lane, np.nan)
     for m in range(k):
-        store(active.factor, start + m, peek(rows, own + m * WIDE))
+        overlap = peek(rows, m * WIDE + lane)
+        store(active.factor, start + m, overlap)
+        explained = explained + splat_wide(overlap) * load_wide(rows, m * WIDE)
     store(active.factor, start + k, inverse)
-    active.index[k], active.time[k], active.gain[k] = j, time, gain
-    for at in range(0, count, WIDE):
-        strip = at * rows.shape[1]
-        if count == len(gram) > WIDE:  # It holds every index, in order.
-            row = load_wide(gram, j * gram.shape[1] + at)
-        else:
-            _gather(gram, j, at, panel, strip + k * WIDE)
-            row = load_wide(rows, strip + k * WIDE)
-        for m in range(k):
-            overlap = splat_wide(peek(active.factor, start + m))
-            row = row - overlap * load_wide(rows, strip + m * WIDE)
-        row = row * splat_wide(inverse)
-        store(rows, strip + k * WIDE, row)
-        store(panel.slope, at, load_wide(panel.slope, at) - splat_wide(gain) * row)
-        store(panel.pivot, at, load_wide(panel.pivot, at) - row * row)
+    store(active.index, k, j)
+    store(active.time, k, time)
+    store(active.gain, k, gain)
+    row = (load_wide(rows, k * WIDE) - explained) * splat_wide(inverse)
+    store(rows, k * WIDE, row)
+    store(panel.slope, 0, load_wide(panel.slope, 0) - splat_wide(gain) * row)
+    store(panel.pivot, 0, load_wide(panel.pivot, 0) - row * row)
     return True
 
 

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.checkpoints import WORK_BETWEEN_CHECKPOINTS, checkpoint
@@ -45,9 +46,9 @@ from connectome_giss.solvers.simd import (
 TOLERANCE = 1e-6  # The largest change of W in a sweep, on the scale of correlations.
 MOST_SWEEPS = 1000
 # Going past each regression's row nearly halves the sweeps.
-OVERSHOOT = 1.4
+OVERSHOOT = 1.3
 SINGLE_TOLERANCE, MOST_QUICK_SWEEPS = 1e-5, 100
-STILL = 0.03  # After a sweep that changes W by less, the factors are kept.
+STILL = 0.2  # After a sweep that changes W by less, the factors are kept.
 MOST_FACTOR_BYTES = 2**28
 
 
@@ -109,10 +110,8 @@ def refit(
 
 def log_determinant(matrix: Floats) -> float:
     """Minus infinity unless the matrix is positive definite."""
-    try:
-        return float(2 * np.log(np.linalg.cholesky(matrix).diagonal()).sum())
-    except np.linalg.LinAlgError:
-        return -np.inf
+    factor, failed = dpotrf(matrix.T, lower=True, clean=False)
+    return -np.inf if failed else float(2 * np.log(factor.diagonal()).sum())
 
 
 def _attempts(

@@ -143,6 +143,20 @@ def _count_bits(_: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, values: builder.ctpop(*values)
 
 
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments, ir.IntType(8))
+        options = [ir.IntType(32)(each) for each in (0, 2, 1)]  # To read, for long, as data.
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *options)])
+        builder.call(
+            get_or_insert_function(builder.module, kind, "llvm.prefetch"), [address, *options]
+        )
+
+    return types.void(array, types.intp), emit
+
+
+prefetch: Any = _prefetch  # (array, offset), which may be out of range
 count_bits: Any = _count_bits
 store: Any = _store  # (array, offset, vector or number)
 peek: Any = _peek  # (array, offset): one element, without the test for a negative index
