@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Self
 
 import numpy as np
@@ -116,10 +116,13 @@ class GISS(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit to a series of shape (time, regions). `y` is ignored."""
-        settings = Settings(**self.get_params())
+        settings = Settings(**{each.name: getattr(self, each.name) for each in fields(Settings)})
+        # For a small scan, scikit-learn's checks of an array would be a tenth of the fit.
+        is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2
         series = validate_data(
             self,
             X,
+            skip_check_array=is_ready and min(np.shape(X)) >= FEWEST_FRAMES,
             dtype=np.float64,
             ensure_all_finite=False,
             ensure_min_samples=FEWEST_FRAMES,

@@ -127,7 +127,7 @@ def effective_sample_size(standardised: Floats) -> float:
     """
     n = len(standardised)
     most = min(n // 4, int(2 * np.sqrt(n)))
-    # Products of a few frames with those that follow, so that each is read once and not at each lag.
+    # A few frames times those that follow them, so that no frame is read again for each lag.
     band = np.zeros((FRAMES_AT_ONCE, FRAMES_AT_ONCE + most))
     for start in range(0, n, FRAMES_AT_ONCE):
         frames = standardised[start : start + FRAMES_AT_ONCE + most]

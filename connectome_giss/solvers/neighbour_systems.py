@@ -66,7 +66,7 @@ def factorise(
 ) -> bool:
     """Find node j's V by Gaussian elimination, unless M is singular. Its edges start at `begin`.
 
-    A row of `square` ends as V's on the left of the diagonal, and as the eliminated M's on the right.
+    A row of `square` ends as V's left of the diagonal, and as the eliminated M's right of it.
     """
     square, multiples, pivots = systems.square, systems.multiples, systems.inverse_pivots
     degree, stride, number = len(neighbours), square.shape[1], square.dtype.type

@@ -13,6 +13,7 @@ from connectome_giss.arrays import Floats, Ints
 from connectome_giss.solvers.active_set import ActiveSet, row_start
 from connectome_giss.solvers.compiling import inner, shared
 from connectome_giss.solvers.simd import (
+    LANES,
     TILE,
     WIDE,
     aligned_empty,
@@ -56,16 +57,16 @@ def new_panel(p: int) -> Panel:
 def fill(
     gram: Floats, target: Floats, count: int, k: int, time: float, active: ActiveSet, panel: Panel
 ) -> None:
-    """Bring the first `count` of the panel's indices up to date with k active ones, at this time."""
+    """Bring the panel's first `count` indices up to date with k active ones, at this time."""
     for lane in range(WIDE):
-        is_used = lane < count
-        j = peek(panel.index, lane) if is_used else len(gram)  # Rows are padded with zeros.
+        j = peek(panel.index, lane if lane < count else 0)  # An empty lane repeats the first.
         store(panel.index, lane, j)
-        store(panel.slope, lane, peek(target, j) if is_used else 0.0)
-        store(panel.dual, lane, time * peek(target, j) if is_used else np.nan)
-        store(panel.pivot, lane, peek(gram, j * gram.shape[1] + j) if is_used else 0.0)
-    for m in range(k):
-        _gather(gram, peek(active.index, m), m, panel)
+        store(panel.slope, lane, peek(target, j))
+        store(panel.dual, lane, time * peek(target, j) if lane < count else np.nan)
+        store(panel.pivot, lane, peek(gram, j * gram.shape[1] + j))
+    for first in range(0, WIDE, LANES):
+        for m in range(k):
+            _gather(gram, peek(active.index, m), m, first, panel)
     for tile in range(0, WIDE, TILE):
         _substitute(active.factor, k, panel.projection, tile)
     slope, dual, pivot = (
@@ -83,10 +84,11 @@ def fill(
 
 
 @inner
-def _gather(gram: Floats, j: int, row: int, panel: Panel) -> None:
-    for lane in range(WIDE):
-        entry = peek(gram, j * gram.shape[1] + peek(panel.index, lane))
-        store(panel.projection, row * WIDE + lane, entry)
+def _gather(gram: Floats, j: int, row: int, first: int, panel: Panel) -> None:
+    """Copy A[index, j] for a vector of lanes. These few rows of A stay in the cache."""
+    for lane in range(LANES):
+        entry = peek(gram, peek(panel.index, first + lane) * gram.shape[1] + j)
+        store(panel.projection, row * WIDE + first + lane, entry)
 
 
 @inner
@@ -119,7 +121,8 @@ def admit(gram: Floats, lane: int, k: int, time: float, active: ActiveSet, panel
     j, pivot, rows = peek(panel.index, lane), peek(panel.pivot, lane), panel.projection
     if not pivot > DEPENDENT * peek(gram, j * gram.shape[1] + j):
         return False
-    _gather(gram, j, k, panel)  # First, so that the wait for memory overlaps the sum.
+    for first in range(0, WIDE, LANES):  # Before the sum, which the wait for memory then overlaps.
+        _gather(gram, j, k, first, panel)
     inverse, start, explained = 1 / math.sqrt(pivot), row_start(k), splat_wide(0.0)
     gain = peek(panel.slope, lane) * inverse
     store(panel.dual, lane, np.nan)

@@ -46,9 +46,9 @@ from connectome_giss.solvers.simd import (
 TOLERANCE = 1e-6  # The largest change of W in a sweep, on the scale of correlations.
 MOST_SWEEPS = 1000
 # Going past each regression's row nearly halves the sweeps.
-OVERSHOOT = 1.3
-SINGLE_TOLERANCE, MOST_QUICK_SWEEPS = 1e-5, 100
-STILL = 0.2  # After a sweep that changes W by less, the factors are kept.
+OVERSHOOT = 1.27
+SINGLE_TOLERANCE, MOST_QUICK_SWEEPS = 4e-6, 40
+STILL = 0.3  # After a sweep that changes W by less, the factors are kept.
 MOST_FACTOR_BYTES = 2**28
 
 
@@ -125,19 +125,18 @@ def _attempts(
     pace = _Pace(
         max(tolerance, SINGLE_TOLERANCE), OVERSHOOT, MOST_QUICK_SWEEPS, STILL * keep, False
     )
-    is_settled = _settle(fitted, graph, answer, systems, pace)
-    if is_settled and tolerance < SINGLE_TOLERANCE:
+    change = _settle(fitted, graph, answer, systems, pace)
+    if change >= tolerance or (change < tolerance < SINGLE_TOLERANCE):
         fitted = aligned_copy(fitted, np.float64)
-        pace = pace._replace(tolerance=tolerance, is_begun=True)
-        is_settled = _settle(fitted, graph, answer, systems, pace)
-    if is_settled:
+        pace = pace._replace(tolerance=tolerance, most_sweeps=MOST_SWEEPS // 5, is_begun=True)
+        change = _settle(fitted, graph, answer, systems, pace)
+    if change < tolerance:
         yield answer[0], answer[1]
     for overshoot in (OVERSHOOT, 1.0):
         fitted, *answer = _start(covariance, deviation, graph, np.float64)
         systems = new_systems(degrees, np.float64, keep=False)
-        if _settle(
-            fitted, graph, answer, systems, _Pace(tolerance, overshoot, MOST_SWEEPS, 0.0, False)
-        ):
+        pace = _Pace(tolerance, overshoot, MOST_SWEEPS, 0.0, False)
+        if _settle(fitted, graph, answer, systems, pace) < tolerance:
             yield answer[0], answer[1]
 
 
@@ -153,8 +152,8 @@ def _start(covariance: Floats, deviation: Floats, graph: _Graph, dtype: Any) -> 
 
 def _settle(
     fitted: Floats, graph: _Graph, answer: list[Floats], systems: Systems, pace: _Pace
-) -> bool:
-    """Sweep until W is still. Returns whether it came to that."""
+) -> float:
+    """Sweep until W is still. Returns its last change, or NaN on failure."""
     change = 0.0 if pace.is_begun else np.inf
     at_once = 1 + WORK_BETWEEN_CHECKPOINTS // (len(fitted) * (len(graph.neighbour) + 1))
     for first in range(0, pace.most_sweeps, at_once):
@@ -163,7 +162,7 @@ def _settle(
         change = _sweep(fitted, graph, answer[0], answer[1], systems, pace, sweeps, change)
         if not change >= pace.tolerance:
             break
-    return change < pace.tolerance
+    return change
 
 
 @compiled
@@ -212,7 +211,7 @@ def _regress(
     weights: Floats,
     systems: Systems,
 ) -> bool:
-    """Correct node j's weights by `systems.solution`. W's spare row gets what the old ones imply."""
+    """Correct node j's weights by `systems.solution`. The spare row gets the old ones' row."""
     begin, end, number = graph.start[j], graph.start[j + 1], fitted.dtype.type
     spare = (len(fitted) - 1) * fitted.shape[1]
     if anew:
