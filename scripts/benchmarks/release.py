@@ -1,0 +1,90 @@
+"""Today's code against release 1.0.0, which finds no q-values. The two take turns."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import real_scans
+from benchmarks.first_release import ROOT, unpack_first_release
+from benchmarks.processes import copy_cohort, run_arguments, seconds_of
+from pages import Section, table, three_figures
+
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+SECONDS_A_SIZE = 8
+
+
+def run(data: Path, quick: bool) -> Section:
+    hcp = real_scans(data, "HCP")
+    problems = {
+        "116, ADHD-200": real_scans(data, "ADHD-200", 20),
+        "200, ABIDE": real_scans(data, "ABIDE", 6),
+        "360, HCP": hcp,
+        "419, STAGES": real_scans(data, "STAGES", 3),
+        "1,080, three HCP scans": [np.hstack(hcp)],
+    }
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        releases = [unpack_first_release(folder), ROOT]
+        files = [folder / f"{number}.npz" for number in range(len(problems))]
+        for file, scans in zip(files, problems.values(), strict=True):
+            np.savez(file, *scans)
+        files = files[: 2 if quick else None]
+        native, avx2 = (_fit_seconds(releases, files, settings) for settings in ({}, AVX2))
+        count = 300 if quick else 3000
+        old, new = _cohort_seconds(releases, copy_cohort(data, folder / "scans", count))
+    rows = [
+        [name, three_figures(1000 * ours[1]), *(f"{a / b:.2f}" for a, b in (ours, narrow))]
+        for name, ours, narrow in zip(problems, native, avx2, strict=False)
+    ]
+    header = ["Regions", "Milliseconds", "Times as fast as 1.0.0", "The same, with AVX2 alone"]
+    return Section(
+        f"{table(header, rows)}\n\n{count:,} scans of 116 regions on two workers take {new:.1f} s "
+        f"from start to exit, which is {old / new:.2f} times as fast as 1.0.0."
+    )
+
+
+def _fit_seconds(releases: list[Path], files: list[Path], settings: dict[str, str]) -> np.ndarray:
+    """The quickest turn of each release, of shape (files, releases)."""
+    command = [sys.executable, Path(__file__).with_name("fit_on_request.py")]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        environments = (os.environ | settings | {"PYTHONPATH": str(code)} for code in releases)
+        servers = [
+            stack.enter_context(subprocess.Popen(command, env=each, **pipes))
+            for each in environments
+        ]
+
+        def turn(file: Path) -> list[float]:
+            seconds = []
+            for server in servers:
+                print(file, file=server.stdin, flush=True)
+                seconds.append(float(server.stdout.readline()))
+            return seconds
+
+        turn(files[0])  # Compiles.
+        best = []
+        for file in files:
+            turns, began = [turn(file)], time.monotonic()
+            while time.monotonic() - began < SECONDS_A_SIZE:
+                turns.append(turn(file))
+            best.append(np.min(turns, axis=0))
+    return np.array(best)
+
+
+def _cohort_seconds(releases: list[Path], scans: Path) -> np.ndarray:
+    def seconds(code: Path) -> float:
+        command = run_arguments(scans, scans.parent / uuid.uuid4().hex, "--workers", 2)
+        return seconds_of([command[0], "-P", *command[1:]], os.environ | {"PYTHONPATH": str(code)})
+
+    return np.median([[seconds(code) for code in releases] for _ in range(3)], axis=0)
