@@ -18,6 +18,7 @@ from connectome_giss.inputs.formats.cell_spellings import (
     split_row,
     to_number,
 )
+from connectome_giss.inputs.formats.plain_numbers import read_numbers
 from connectome_giss.wording import list_some
 
 _PROSE = frozenset({"of", "the", "for", "from", "and", "in", "by", "with"})
@@ -57,7 +58,7 @@ def _clean_grid(lines: list[str], delimiter: str | None) -> Grid | None:
     if "n/a" in body[-1]:
         body = [line.replace("n/a", "nan") for line in body]
     try:
-        values = np.loadtxt(body, delimiter=delimiter, comments=None, ndmin=2)
+        values = read_numbers(body, delimiter)
     except ValueError:
         return None
     if values.shape != (len(body), width) or (header and not header[-1]):
