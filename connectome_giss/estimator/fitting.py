@@ -39,7 +39,6 @@ class Fit:
     density: float  # Among the regions present.
     residual: Floats  # Per region present.
     choice: Choice
-    edge_q: Floats
 
     @property
     def unmet_columns(self) -> int:
@@ -53,10 +52,11 @@ class Fit:
         )
 
 
-def fit(sample: Sample, settings: Settings) -> Fit:
-    """The whole fit, with all columns as one block."""
+def fit(sample: Sample, settings: Settings) -> tuple[Fit, Evidence]:
+    """The whole fit and the tests of its pairs, with all columns as one block."""
     evidence = carry_out(EdgeTests.plan(sample), sample)
-    return finish(sample, settings, evidence, carry_out(first_round(sample, settings), sample))
+    solved = carry_out(first_round(sample, settings), sample)
+    return finish(sample, settings, solved, evidence), evidence
 
 
 def first_round(sample: Sample, settings: Settings) -> Round | Solved:
@@ -79,9 +79,8 @@ def first_round(sample: Sample, settings: Settings) -> Round | Solved:
     return AtChoice(choice, system, settings.rho)
 
 
-def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solved) -> Fit:
-    """Take the graph, and refit on it."""
-    edge_q = evidence.matrix(sample.p)
+def finish(sample: Sample, settings: Settings, solved: Solved, evidence: Evidence | None) -> Fit:
+    """Take the graph, and refit on it. Only `fdr` needs the evidence."""
     covariance, shrinkage = sample.covariance, settings.shrinkage
     residual = np.full(sample.p, np.nan)
     if reference := settings.reference:
@@ -89,7 +88,9 @@ def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solve
         # The reference holds the weak edges back, and so takes the shrinkage's place.
         covariance, shrinkage = blend(covariance, mean, sample.n_free, reference.prior_frames), 0.0
     elif solved.columns is None:
-        edges = edge_q <= (settings.fdr or 0)
+        assert evidence
+        assert settings.fdr
+        edges = evidence.matrix(sample.p) <= settings.fdr
     else:
         precision = _thresholded(symmetrise_columns(solved.columns), settings.threshold)
         edges, residual = precision != 0, solved.columns.residual[:, 0]
@@ -104,7 +105,6 @@ def finish(sample: Sample, settings: Settings, evidence: Evidence, solved: Solve
         np.count_nonzero(edges) / (sample.p * (sample.p - 1)),
         residual,
         solved.choice,
-        sample.on_all_regions(edge_q, np.nan),
     )
 
 

@@ -135,14 +135,15 @@ class GISS(BaseEstimator):
             regions = tuple(map(str, labels)) if by_label else series.shape[1]
             settings = replace(settings, reference=reference.for_regions(regions))
         sample = Sample.of_series(series, settings.standardize)
-        result = fit(sample, settings)
+        result, evidence = fit(sample, settings)
         present = sample.present
         self.precision_ = result.precision
         self.covariance_ = sample.on_all_regions(
             _inverse(_among(result.precision, present)), np.nan
         )
         self.partial_correlation_ = result.partial_correlation
-        self.edges_, self.edge_q_ = result.edges, result.edge_q
+        self.edges_ = result.edges
+        self.edge_q_ = sample.on_all_regions(evidence.matrix(sample.p), np.nan)
         self.lam_, self.ridge_ = result.choice.lam, result.choice.ridge
         self.density_ = result.density
         self.selection_ = result.choice.selection

@@ -68,13 +68,20 @@ class Graph:
 
     def _split(self, row: int, scan: Scan, size: int) -> Generator[Future, Any, list[Update]]:
         # Left to itself, Dask would keep every block on the worker that holds the covariance.
-        home = self._in_turn(1)[0]
-        opened = self._attempt(None, tasks.open_scan, self._job, scan, on=home)
-        stopwatch = self._submit(tasks.start_stopwatch, self._job, row, opened, on=home)
+        job, home = self._job, self._in_turn(1)[0]
+        away = self._in_turn(1, busy=home)[0]
+        self._turn -= 1  # Or with two workers, one would be every scan's home.
+        opened = self._attempt(None, tasks.open_scan, job, scan, on=home)
+        stopwatch = self._submit(tasks.start_stopwatch, job, row, opened, on=home)
         attempt = partial(self._attempt, stopwatch)
-        evidence = yield from self._rounds(attempt, tasks.begin_tests, opened, size, home)
         solved = yield from self._rounds(attempt, tasks.begin_rounds, opened, size, home)
-        packed = attempt(tasks.symmetrise_and_refit, self._job, opened, evidence, solved, on=home)
+        refit = partial(attempt, tasks.symmetrise_and_refit, job, opened, solved, on=home)
+        # The refit takes one worker, and the others test the pairs meanwhile, unless it needs them.
+        fitted = None if job.settings.fdr else refit(None)
+        busy = home if fitted else None
+        evidence = yield from self._rounds(attempt, tasks.begin_tests, opened, size, away, busy)
+        tested = attempt(tasks.pack_evidence, job, opened, evidence, on=away)
+        packed = attempt(tasks.join, fitted or refit(evidence), tested, on=home)
         return (yield self._submit(tasks.write_results, self._job, {row: scan}, [packed], on=home))
 
     def _rounds(
@@ -84,20 +91,21 @@ class Graph:
         opened: Future,
         size: int,
         home: str | None,
+        busy: str | None = None,
     ) -> Generator[Future, Any, Future]:
         """Carry out rounds in blocks of columns, and return the future of their answer."""
         stage = attempt(begin, self._job, opened, on=home)
         parts: dict[int, Future] = {}
         while p := (yield self._submit(tasks.columns_to_solve, stage, opened, on=home)):
-            workers = self._in_turn(math.ceil(p / size))
+            workers = self._in_turn(math.ceil(p / size), busy)
             for start, worker in zip(range(0, p, size), workers, strict=True):
                 block, earlier = range(start, min(start + size, p)), parts.get(start)
                 parts[start] = attempt(tasks.solve_block, stage, block, earlier, on=worker)
             stage = attempt(tasks.conclude_round, stage, opened, *parts.values(), on=home)
         return stage
 
-    def _in_turn(self, count: int) -> list[str | None]:
-        workers = sorted(self._cluster.client.nthreads()) or [None]
+    def _in_turn(self, count: int, busy: str | None = None) -> list[str | None]:
+        workers = sorted(self._cluster.client.nthreads().keys() - {busy}) or [None]
         self._turn += count
         return [workers[turn % len(workers)] for turn in range(self._turn - count, self._turn)]
 

@@ -10,6 +10,7 @@ import numpy as np
 from distributed import get_worker
 
 from connectome_giss._version import __version__
+from connectome_giss.arrays import Ints
 from connectome_giss.checkpoints import listening
 from connectome_giss.errors import ScanError
 from connectome_giss.estimator.edge_tests import EdgeTests, Evidence
@@ -50,6 +51,13 @@ class Packed:
 
     matrices: dict[str, bytes]
     fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Half(Packed):
+    """What comes of a scan's fit, or of its tests. Two workers can make the two at once."""
+
+    pairs: Ints  # The flat places of its edges, or of the pairs that hold.
 
 
 @dataclass(frozen=True)
@@ -126,7 +134,8 @@ def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
 
 
 def _fit_whole(job: Job, opened: Opened) -> Packed:
-    return _pack(job, opened, fit(opened.sample, job.settings))
+    result, evidence = fit(opened.sample, job.settings)
+    return join(_pack_fit(opened, result), pack_evidence(job, opened, evidence))
 
 
 def begin_tests(job: Job, opened: Opened) -> Round | Evidence:
@@ -150,8 +159,25 @@ def columns_to_solve(stage: Round | Solved | Evidence | Failure, opened: Opened)
     return 0 if isinstance(stage, Solved | Evidence | Failure) else opened.sample.p
 
 
-def symmetrise_and_refit(job: Job, opened: Opened, evidence: Evidence, solved: Solved) -> Packed:
-    return _pack(job, opened, finish(opened.sample, job.settings, evidence, solved))
+def symmetrise_and_refit(
+    job: Job, opened: Opened, solved: Solved, evidence: Evidence | None
+) -> Half:
+    return _pack_fit(opened, finish(opened.sample, job.settings, solved, evidence))
+
+
+def pack_evidence(job: Job, opened: Opened, evidence: Evidence) -> Half:
+    sample = opened.sample
+    matrices = {"edge_q": sample.on_all_regions(evidence.matrix(sample.p), np.nan)}
+    if job.keep_correlation:
+        matrices["correlation"] = sample.on_all_regions(sample.correlation(), np.nan)
+    return Half(Staging.pack(matrices), {}, np.flatnonzero(matrices["edge_q"] <= CONFIDENT))
+
+
+def join(fitted: Half, tested: Half) -> Packed:
+    confident = len(np.intersect1d(fitted.pairs, tested.pairs, assume_unique=True)) // 2
+    return Packed(
+        fitted.matrices | tested.matrices, fitted.fields | {"n_confident_edges": confident}
+    )
 
 
 def write_results(
@@ -174,7 +200,7 @@ def failed(row: int, scan: Scan, reason: str) -> Update:
     return Update(row, error=reason if names_a_file else f"{name}: {reason}")
 
 
-def _pack(job: Job, opened: Opened, result: Fit) -> Packed:
+def _pack_fit(opened: Opened, result: Fit) -> Half:
     notes = [*opened.fields["notes"], *result.choice.notes]
     if result.unmet_columns:
         notes.append(result.unmet_note)
@@ -182,16 +208,12 @@ def _pack(job: Job, opened: Opened, result: Fit) -> Packed:
         "lam": result.choice.lam,
         "ridge": result.choice.ridge,
         "density": result.density,
-        "n_confident_edges": np.count_nonzero(result.edges & (result.edge_q <= CONFIDENT)) // 2,
         "max_residual": float(result.residual.max()),
         "unmet_columns": result.unmet_columns,
         "notes": "; ".join(notes),
         "selection": _as_json(result.choice.selection),
     }
-    matrices = dict(vars(result))
-    if job.keep_correlation:
-        matrices["correlation"] = opened.sample.on_all_regions(opened.sample.correlation(), np.nan)
-    return Packed(Staging.pack(matrices), fields)
+    return Half(Staging.pack(vars(result)), fields, np.flatnonzero(result.edges))
 
 
 def _as_json(selection: dict[str, Any] | None) -> str:

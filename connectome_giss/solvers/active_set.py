@@ -27,7 +27,7 @@ from connectome_giss.solvers.simd import (
 class ActiveSet(NamedTuple):
     """Working memory, of which the first k entries or rows are in use."""
 
-    index: Ints
+    region: Ints
     time: Floats  # When each was admitted.
     gain: Floats
     factor: Floats  # L, row after row, with the reciprocals of its diagonal
@@ -108,7 +108,7 @@ def largest_entries(deviation: Floats, k: int, active: ActiveSet, out: Floats) -
     size = splat(0.0)
     for m in range(k):
         entries = magnitude(load(active.b, m * LANES))
-        size = larger(size, entries * splat(peek(deviation, peek(active.index, m))))
+        size = larger(size, entries * splat(peek(deviation, peek(active.region, m))))
     store(out, 0, size)
 
 
@@ -118,6 +118,6 @@ def minus_active_rows(
 ) -> Floats:
     """start - (b' matrix[active])[at : at + WIDE], with the b of this lane."""
     for m in range(k):
-        row = load_wide(matrix, peek(active.index, m) * matrix.shape[1] + at)
+        row = load_wide(matrix, peek(active.region, m) * matrix.shape[1] + at)
         start = start - splat_wide(peek(active.b, m * LANES + lane)) * row
     return start

@@ -7,10 +7,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numba.core.registry import cpu_target
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Given a plain 0, Numba would compile a step once more, for that very number.
+ZERO: Any = np.int64(0)
 
 _OF_A_STEP: dict[str, Any] = {
     "error_model": "numpy",

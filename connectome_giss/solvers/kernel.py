@@ -12,7 +12,7 @@ from connectome_giss.solvers.active_set import (
     largest_entries,
     solve,
 )
-from connectome_giss.solvers.compiling import compiled, inner
+from connectome_giss.solvers.compiling import ZERO, compiled, inner
 from connectome_giss.solvers.leaps import leap
 from connectome_giss.solvers.records import (
     ROUNDING,
@@ -84,7 +84,7 @@ def _resume(
     count = earlier.start[slot + 1] - source
     for k in range(count):
         scratch.arrivals[k] = earlier.region[source + k]
-    admit_arrivals(system, count, np.int64(0), 0.0, scratch)
+    admit_arrivals(system, count, ZERO, 0.0, scratch)
     for k in range(count):
         scratch.active.time[k] = earlier.time[source + k]
         record(begin, k, earlier.step[source + k], earlier.level[source + k], scratch.active, out)
@@ -133,7 +133,7 @@ def _write_answers(
         solve(active.factor, active.b, k)
         largest_entries(system.deviation, k, active, scratch.sizes)
         for m in range(end - begin):
-            deviation = peek(system.deviation, peek(active.index, m))
+            deviation = peek(system.deviation, peek(active.region, m))
             for lane in range(min(LANES, count - first)):
                 entry = peek(active.b, m * LANES + lane)
                 # Dust is left where later steps cancelled an entry.

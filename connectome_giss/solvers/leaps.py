@@ -12,7 +12,7 @@ from connectome_giss.solvers.active_set import (
     largest_entries,
     solve,
 )
-from connectome_giss.solvers.compiling import inner
+from connectome_giss.solvers.compiling import ZERO, inner
 from connectome_giss.solvers.lookout import (
     SINGLE_ROUNDING,
     choose_panel,
@@ -50,11 +50,11 @@ SHARE_OF_HORIZON = 0.8
 @inner
 def leap(system: System, column: Column, state: State, out: Admissions, scratch: Scratch) -> State:
     """Leap on one panel after another, until the last lam or until a plain step is needed."""
-    panel, lane = scratch.panel, 0
+    panel, lane = scratch.panel, ZERO
     while True:
         before, bound = state.k, NEAR_BOUND - 2 * state.drift
         soon = state.time * min(LANES / state.k, 1.0)
-        count, soon = choose_panel(lane, bound, soon, column.dual, scratch.lookout, panel.index)
+        count, soon = choose_panel(lane, bound, soon, column.dual, scratch.lookout, panel.region)
         fill(system.gram, scratch.target, count, state.k, state.time, scratch.active, panel)
         kept, horizon = LANES, state.time + SHARE_OF_HORIZON * soon
         while kept == LANES and state.time <= horizon:
@@ -133,7 +133,7 @@ def _check_steps(
             return State(k, time, least, drift), lane
         follow(lane, interval, column.dual, lookout)
         for m in range(k, end):
-            column.dual[active.index[m]] = np.nan
+            column.dual[active.region[m]] = np.nan
             record(column.begin, m, out.step[column.begin + m - 1] + 1, least, active, out)
         k, time, drift = end, active.time[end - 1], later_drift
     return State(k, time, least, drift), tried

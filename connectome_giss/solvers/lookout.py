@@ -77,7 +77,7 @@ def find_slopes(system: System, k: int, active: ActiveSet, lookout: Lookout) -> 
     for at in range(0, len(gram), TILE):
         g0 = g1 = g2 = g3 = g4 = g5 = g6 = g7 = load_half_tile(lookout.target, at)
         for m in range(k):
-            start = peek(active.index, m) * gram.shape[1] + at
+            start = peek(active.region, m) * gram.shape[1] + at
             prefetch(gram, start + 2 * TILE)
             prefetch(gram, start + 5 * TILE // 2)
             row = load_half_tile(gram, start)
@@ -125,7 +125,7 @@ def exact_steepest(
             j, found = at + lowest_bit(found), found & (found - 1)
             g = splat(peek(target, j))  # As a vector, so that it is rounded as in a plain step.
             for m in range(k):
-                entry = peek(gram, peek(active.index, m) * gram.shape[1] + j)
+                entry = peek(gram, peek(active.region, m) * gram.shape[1] + j)
                 g = g - splat(peek(active.b, m * LANES + lane)) * splat(entry)
             steepest = max(steepest, largest(magnitude(g)))
     return steepest

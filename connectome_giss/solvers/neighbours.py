@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
-from connectome_giss.solvers.compiling import compiled, inner
+from connectome_giss.solvers.compiling import ZERO, compiled, inner
 from connectome_giss.solvers.simd import (
     WIDE,
     aligned_zeros,
@@ -97,10 +97,10 @@ def score_columns(problem: Problem, columns: Ints) -> tuple[Floats, Floats]:
 @compiled
 def _score(problem: Problem, columns: Ints, work: _Column, z: Floats, fit: Floats) -> None:
     for slot in range(len(columns)):
-        i, k = columns[slot], 0
+        i, k = columns[slot], ZERO
         _begin(problem, i, work)
         while True:
-            j, evidence = _best(work, i, k, 0.0, 0, 0.0)
+            j, evidence = _best(work, i, k, 0.0, ZERO, 0.0)
             if k == len(problem.cuts) or not evidence >= problem.cuts[k]:
                 break
             _admit(problem, i, j, k, work)

@@ -41,7 +41,7 @@ DEPENDENT = 1e-13
 class Panel(NamedTuple):
     """Working memory, with WIDE lanes for as many indices."""
 
-    index: Ints
+    region: Ints
     slope: Floats
     dual: Floats  # NaN in a lane that is empty, or whose index has arrived
     pivot: Floats
@@ -59,14 +59,14 @@ def fill(
 ) -> None:
     """Bring the panel's first `count` indices up to date with k active ones, at this time."""
     for lane in range(WIDE):
-        j = peek(panel.index, lane if lane < count else 0)  # An empty lane repeats the first.
-        store(panel.index, lane, j)
+        j = peek(panel.region, lane if lane < count else 0)  # An empty lane repeats the first.
+        store(panel.region, lane, j)
         store(panel.slope, lane, peek(target, j))
         store(panel.dual, lane, time * peek(target, j) if lane < count else np.nan)
         store(panel.pivot, lane, peek(gram, j * gram.shape[1] + j))
     for first in range(0, WIDE, LANES):
         for m in range(k):
-            _gather(gram, peek(active.index, m), m, first, panel)
+            _gather(gram, peek(active.region, m), m, first, panel)
     for tile in range(0, WIDE, TILE):
         _substitute(active.factor, k, panel.projection, tile)
     slope, dual, pivot = (
@@ -87,7 +87,7 @@ def fill(
 def _gather(gram: Floats, j: int, row: int, first: int, panel: Panel) -> None:
     """Copy A[index, j] for a vector of lanes. These few rows of A stay in the cache."""
     for lane in range(LANES):
-        entry = peek(gram, peek(panel.index, first + lane) * gram.shape[1] + j)
+        entry = peek(gram, peek(panel.region, first + lane) * gram.shape[1] + j)
         store(panel.projection, row * WIDE + first + lane, entry)
 
 
@@ -118,7 +118,7 @@ def _substitute(factor: Floats, k: int, rows: Floats, tile: int) -> None:
 @inner
 def admit(gram: Floats, lane: int, k: int, time: float, active: ActiveSet, panel: Panel) -> bool:
     """Make this lane's index active index number k, unless it depends on the others."""
-    j, pivot, rows = peek(panel.index, lane), peek(panel.pivot, lane), panel.projection
+    j, pivot, rows = peek(panel.region, lane), peek(panel.pivot, lane), panel.projection
     if not pivot > DEPENDENT * peek(gram, j * gram.shape[1] + j):
         return False
     for first in range(0, WIDE, LANES):  # Before the sum, which the wait for memory then overlaps.
@@ -131,7 +131,7 @@ def admit(gram: Floats, lane: int, k: int, time: float, active: ActiveSet, panel
         store(active.factor, start + m, overlap)
         explained = explained + splat_wide(overlap) * load_wide(rows, m * WIDE)
     store(active.factor, start + k, inverse)
-    store(active.index, k, j)
+    store(active.region, k, j)
     store(active.time, k, time)
     store(active.gain, k, gain)
     row = (load_wide(rows, k * WIDE) - explained) * splat_wide(inverse)

@@ -115,5 +115,5 @@ def new_scratch(p: int) -> Scratch:
 
 @inner
 def record(begin: int, k: int, step: int, level: float, active: ActiveSet, out: Admissions) -> None:
-    out.region[begin + k], out.time[begin + k] = active.index[k], active.time[k]
+    out.region[begin + k], out.time[begin + k] = active.region[k], active.time[k]
     out.step[begin + k], out.level[begin + k] = step, level

@@ -19,7 +19,7 @@ from scipy.linalg.lapack import dpotrf
 
 from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.checkpoints import WORK_BETWEEN_CHECKPOINTS, checkpoint
-from connectome_giss.solvers.compiling import compiled, inner
+from connectome_giss.solvers.compiling import ZERO, compiled, inner
 from connectome_giss.solvers.neighbour_systems import (
     SINGULAR,
     Systems,
@@ -28,6 +28,7 @@ from connectome_giss.solvers.neighbour_systems import (
     new_systems,
     solve,
 )
+from connectome_giss.solvers.row_sums import add_rows
 from connectome_giss.solvers.simd import (
     LANES,
     WIDE,
@@ -39,6 +40,7 @@ from connectome_giss.solvers.simd import (
     magnitude,
     padded,
     peek,
+    splat,
     splat_wide,
     store,
 )
@@ -220,12 +222,10 @@ def _regress(
             return False
         for a in range(begin, end):
             store(weights, a, 0.0)
-    for at in range(0, len(fitted) - 1, WIDE * 8 // fitted.itemsize):
-        implied = splat_wide(number(0))
-        for a in range(begin, begin if anew else end):
-            row = load_wide(fitted, peek(graph.neighbour, a) * fitted.shape[1] + at)
-            implied = implied + splat_wide(number(peek(weights, a))) * row
-        store(fitted, spare + at, implied)
+    for at in range(0, fitted.shape[1], LANES * 8 // fitted.itemsize):
+        store(fitted, spare + at, splat(number(0)))
+    if not anew:
+        add_rows(fitted, graph.neighbour, begin, end, weights, begin)
     for a in range(begin, end):
         rest = peek(graph.target, a) - peek(fitted, spare + peek(graph.neighbour, a))
         rest -= peek(graph.penalty, a) * diagonal * peek(weights, a)
@@ -252,15 +252,12 @@ def _update_row(
 ) -> float:
     """Move row and column j of W towards the regression's, and return the largest change."""
     p, width, number = len(fitted) - 1, fitted.shape[1], fitted.dtype.type
-    begin, end = graph.start[j], graph.start[j + 1]
+    add_rows(fitted, graph.neighbour, graph.start[j], graph.start[j + 1], correction, ZERO)
     store(fitted, j * width + j, number(np.nan))  # So that the diagonal shows no change.
     change = splat_wide(number(0))
     for at in range(0, p, WIDE * 8 // fitted.itemsize):
         old = load_wide(fitted, j * width + at)
         step = load_wide(fitted, p * width + at) - old
-        for a in range(begin, end):
-            row = load_wide(fitted, peek(graph.neighbour, a) * width + at)
-            step = step + splat_wide(number(peek(correction, a - begin))) * row
         store(fitted, j * width + at, old + splat_wide(number(overshoot)) * step)
         change = larger(change, magnitude(step))
     store(fitted, j * width + j, number(1))

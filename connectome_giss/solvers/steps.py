@@ -10,7 +10,7 @@ from connectome_giss.solvers.active_set import (
     minus_active_rows,
     solve,
 )
-from connectome_giss.solvers.compiling import inner, shared
+from connectome_giss.solvers.compiling import ZERO, inner, shared
 from connectome_giss.solvers.lookout import (
     SINGLE_ROUNDING,
 )
@@ -50,7 +50,7 @@ def step(
         return state, False
     wait, residual = least_wait(scratch.slope, scratch.dual, p)
     if not system.whiten:
-        residual = paper_residual(system, k, np.int64(0), column.watch_below, scratch)
+        residual = paper_residual(system, k, ZERO, column.watch_below, scratch)
     least = min(least, residual)
     if least <= column.lam or residual <= ROUNDING * size or wait == np.inf:
         return State(k, time, least, 0.0), False
@@ -96,7 +96,7 @@ def admit_arrivals(system: System, count: int, k: int, time: float, scratch: Scr
     for first in range(0, count, WIDE):
         lanes = min(count - first, WIDE)
         for lane in range(lanes):
-            panel.index[lane] = scratch.arrivals[first + lane]
+            panel.region[lane] = scratch.arrivals[first + lane]
         fill(system.gram, scratch.target, lanes, k, time, active, panel)
         for lane in range(lanes):
             k += admit(system.gram, lane, k, time, active, panel)

@@ -26,9 +26,11 @@ def main(scans: Path, out: Path) -> None:
         start = time.perf_counter()
         series = np.loadtxt(path, skiprows=1)
         read = time.perf_counter()
-        result = fit(Sample.of_series(series, True), settings)
+        sample = Sample.of_series(series, True)
+        result, evidence = fit(sample, settings)
+        added = {"edge_q": evidence.matrix(sample.p), "correlation": sample.correlation()}
         fitted = time.perf_counter()
-        for name, content in Staging.pack(vars(result)).items():
+        for name, content in Staging.pack(vars(result) | added).items():
             (out / f"{path.stem}.{name}").write_bytes(content)
         written = time.perf_counter()
         seconds.update(reading=read - start, solving=fitted - read, writing=written - fitted)

@@ -80,7 +80,9 @@ def _whole_cost(image: Path, atlas: Path) -> Callable[[], None]:
     def work() -> None:
         content_hash(scan)
         sample = Sample.of_series(load_scan(scan, options, layout).values, standardize=True)
-        Staging.pack(vars(fit(sample, Settings())) | {"correlation": sample.correlation()})
+        result, evidence = fit(sample, Settings())
+        added = {"edge_q": evidence.matrix(sample.p), "correlation": sample.correlation()}
+        Staging.pack(vars(result) | added)
 
     work()
     return work

@@ -75,6 +75,34 @@ def test_columns_of_larger_real_scans_agree_too(real_scans, cohort, whiten):
         assert np.count_nonzero(expected) > 10
 
 
+@both_flows
+@pytest.mark.parametrize("ridge", [0.3, 0.02])
+def test_long_leaps_take_the_same_steps_and_give_the_same_bits_however_they_are_cut(whiten, ridge):
+    rng = np.random.default_rng(3)
+    truth = simulate.precision_on(simulate.modular_graph(260, rng), weight=-0.5)
+    covariance = np.corrcoef(simulate.sample_series(truth, 500, rng).T) + ridge * np.eye(260)
+    system, columns, lam = prepare(covariance, whiten), np.arange(0, 260, 20), 0.03
+    fresh = run_flow(system, columns, np.array([lam]), 1.0).solved
+    for column, steps, residual in zip(columns, fresh.steps, fresh.residual, strict=True):
+        expected = reference_column(covariance, column, lam, 1.0, whiten)
+        mine = fresh.column == column
+        assert_allclose(fresh.values[mine, 0], expected[0][fresh.index[mine]], atol=1e-8, rtol=0)
+        assert (steps[0], residual[0]) == (expected[2], pytest.approx(expected[1], abs=1e-8))
+    assert fresh.steps.min() > 50
+    half = run_flow(system, columns, np.array([0.07]), 1.0, resumable=True)
+    resumed = run_flow(system, columns, np.array([lam]), 1.0, resumable=True, earlier=half)
+    np.testing.assert_equal(vars(resumed.solved), vars(fresh))
+
+
+@both_flows
+def test_indices_that_arrive_together_in_a_leap_are_admitted_together(whiten):
+    lag = np.abs(np.subtract.outer(*[np.arange(90)] * 2))
+    ring = np.exp(-((np.minimum(lag, 90 - lag) / 3) ** 2)) + 0.2 * np.eye(90)
+    expected, _, steps = reference_column(ring, 7, 1e-3, 1.0, whiten)
+    assert_allclose(raw_columns(ring, 1e-3, whiten)[:, 7], expected, atol=1e-8, rtol=0)
+    assert 3 < steps < np.count_nonzero(expected)
+
+
 @given(problems(), st.randoms(use_true_random=False))
 def test_relabelling_regions_relabels_the_answer(problem, random):
     covariance, *settings = problem

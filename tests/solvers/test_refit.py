@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from connectome_giss import simulate
+from connectome_giss.solvers import refit as module
 from connectome_giss.solvers.refit import RefitError, refit
 
 
@@ -38,3 +39,20 @@ def test_the_true_covariance_on_the_true_graph_gives_the_true_precision(rng):
 def test_a_singular_covariance_on_a_full_graph_is_an_error(rng):
     with pytest.raises(RefitError, match="singular"):
         refit(np.cov(rng.normal(size=(4, 10)).T), ~np.eye(10, dtype=bool))
+
+
+@pytest.mark.parametrize(("p", "limits"), [(700, {}), (60, {"MOST_FACTOR_BYTES": 0})])
+def test_each_way_to_the_fit_finds_it(p, limits, rng, monkeypatch):
+    for name, value in limits.items():
+        monkeypatch.setattr(module, name, value)
+    graph = simulate.random_graph(p, 6 / p, rng)
+    truth = simulate.precision_on(graph)
+    assert_allclose(refit(np.linalg.inv(truth), graph), truth, atol=1e-5)
+
+
+def test_a_covariance_too_near_singular_for_single_precision_is_fitted(rng):
+    series = rng.normal(size=(50, 6))
+    series[:, 1] = series[:, 0] + 2e-4 * series[:, 1]
+    covariance = np.corrcoef(series.T)
+    precision = refit(covariance, ~np.eye(6, dtype=bool))
+    assert_allclose(precision[:2, :2], np.linalg.inv(covariance)[:2, :2], rtol=1e-3)
