@@ -13,23 +13,35 @@ from connectome_giss.cli.estimator_flags import estimator_flags
 from connectome_giss.cli.input_flags import input_flags
 from connectome_giss.cli.progress import SOME_FAILED, say, show_summary, showing_progress
 
-SECTIONS = {"preset": "The fit", "participant_label": "Inputs", "workers": "Cluster"}
+FIRST = "Most runs need only these"
+COMMON = ("out", "dry_run", "phenotypes", "atlas", "fdr", "density", "workers", "slurm", "help")
+# Every other flag stands under the heading of the last of these before it.
+SECTIONS = {
+    "config": "The run",
+    "preset": "The fit",
+    "participant_label": "Choosing scans",
+    "orientation": "Reading files",
+    "min_coverage": "Regions",
+    "confounds": "Cleaning",
+    "labels": "Names and phenotypes",
+    "scheduler": "Clusters",
+}
 
 
 class InSections(click.Command):
-    """Starts a new heading in --help at each flag named in SECTIONS."""
-
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        heading = "Options"
+        records: dict[str, tuple[str, str]] = {}
+        sections, heading = {FIRST: list(COMMON)}, FIRST
         for parameter in self.get_params(ctx):
-            heading = SECTIONS.get(str(parameter.name), heading)
+            name = "help" if "--help" in parameter.opts else str(parameter.name)
+            heading = SECTIONS.get(name, heading)
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                under = "Options" if "--help" in parameter.opts else heading
-                sections.setdefault(under, []).append(record)
-        for heading, records in sections.items():
+                records[name] = record
+                if name not in COMMON:
+                    sections.setdefault(heading, []).append(name)
+        for heading, names in sections.items():
             with formatter.section(heading):
-                formatter.write_dl(records)
+                formatter.write_dl([records[name] for name in names])
 
 
 @click.command(cls=InSections)

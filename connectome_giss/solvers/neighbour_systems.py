@@ -25,7 +25,7 @@ from connectome_giss.solvers.simd import (
     total,
 )
 
-SINGULAR = 1e-9
+SINGULAR, SINGULAR_IN_SINGLE = 1e-9, 1e-4  # The least pivots.
 
 
 class Systems(NamedTuple):
@@ -92,7 +92,7 @@ def factorise(
                 )
             store(square, row + at, even + odd)
         pivot = peek(square, row + a)
-        if not pivot > SINGULAR:
+        if not pivot > (SINGULAR if square.itemsize == 8 else SINGULAR_IN_SINGLE):
             return False
         store(pivots, begin + a, number(1) / pivot)
         # Where elimination would leave 0 in a later row, the 1 leaves that row's entry of V.

@@ -8,12 +8,12 @@ import tempfile
 import time
 import uuid
 import warnings
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import numpy as np
-from distributed import get_task_stream
 from joblib import Parallel, delayed
 from nilearn.connectome import ConnectivityMeasure
 from sklearn.covariance import GraphicalLassoCV
@@ -22,10 +22,10 @@ from benchmarks.common import real_scans, seconds_for
 from benchmarks.processes import copy_cohort, run_arguments, seconds_of, watch
 from connectome_giss import GISS, run_cohort, simulate
 from connectome_giss.arrays import Floats
-from connectome_giss.pipeline.cluster import ClusterOptions, open_cluster
+from connectome_giss.pipeline.cluster import Cluster, ClusterOptions, open_cluster
 from pages import Section, table
 
-REPEATS = 5
+REPEATS = 3
 
 
 def run(data: Path, quick: bool) -> Section:
@@ -51,7 +51,7 @@ def run(data: Path, quick: bool) -> Section:
         took = {name: median(each[name] for each in rounds) for name in rounds[0]}
         cold = seconds_of(command(few, 2), os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
         watched = watch(command(scans, 2))
-        large = _one_large_scan(folder, 1000 if quick else 2000, min(repeats, 3))
+        large = _one_large_scan(folder, 1000 if quick else 2000, 2 * repeats - 1)
 
     sample = real_scans(data, "ADHD-200", 2 if quick else 12)
     peer, crashes = _nilearn(sample)
@@ -64,14 +64,11 @@ def run(data: Path, quick: bool) -> Section:
          f"({crashes} crashed)", peer),
     ]  # fmt: skip
     managers, workers = watched.by_role(2)
-    work = took["reading"] + took["solving"] + took["writing"]
     spent = [
         ("Start-up and shut-down (a run of two scans), elapsed", took["start"]),
         ("Compiling, on the first run only, elapsed", cold - took["start"]),
-        ("Reading, CPU (in the bare loop)", took["reading"]),
-        ("Solving, CPU (in the bare loop)", took["solving"]),
-        ("Compressing and writing, CPU (in the bare loop)", took["writing"]),
-        ("The workers' other CPU: hashing, flushing, Dask", _sum(watched.cpu, workers) - work),
+        ("The workers, CPU", _sum(watched.cpu, workers)),
+        ("Of that, fitting and testing (in the bare loop)", took["solving"]),
         ("Client and scheduler, CPU, start-up included", _sum(watched.cpu, managers)),
     ]
     small = (took["one"] - took["start"]) / (took["two"] - took["start"])
@@ -106,28 +103,18 @@ def _one_large_scan(folder: Path, p: int, repeats: int) -> dict[str, float]:
     rng = np.random.default_rng(0)
     precision = simulate.precision_on(simulate.modular_graph(p, rng), weight=-0.5)
     np.save(folder / "large.npy", simulate.sample_series(precision, 1200, rng, (0.005, 0.25)))
-    columns, whole = {}, {}
-    for workers in (1, 2):
-        with open_cluster(ClusterOptions(workers=workers), paths=[], most_tasks=2) as cluster:
-            times = []
-            for _ in range(repeats + 1):
-                out = folder / uuid.uuid4().hex
-                fit = partial(run_cohort, folder / "large.npy", out, GISS(), cluster.client)
-                with get_task_stream(cluster.client) as stream:
-                    elapsed = seconds_for(partial(fit, block_size=p // 16))
-                spans = [
-                    span
-                    for task in stream.data
-                    if task["key"].startswith("solve_block")
-                    for span in task["startstops"]
-                ]
-                first, last = min(s["start"] for s in spans), max(s["stop"] for s in spans)
-                times.append((last - first, elapsed))
-        columns[workers], whole[workers] = np.median(times[1:], axis=0)
-    return {
-        f"The columns of one simulated scan, p = {p:,}": columns[1] / columns[2],
-        "That scan as a whole, whose covariance and refit take one worker": whole[1] / whole[2],
-    }
+    with ExitStack() as stack:
+        options = (ClusterOptions(workers=workers) for workers in (1, 2))
+        clusters = [stack.enter_context(open_cluster(o, paths=[], most_tasks=2)) for o in options]
+
+        def seconds(cluster: Cluster) -> float:
+            out = folder / uuid.uuid4().hex
+            return seconds_for(
+                partial(run_cohort, folder / "large.npy", out, GISS(), cluster.client)
+            )
+
+        one, two = np.median([[*map(seconds, clusters)] for _ in range(repeats + 1)][1:], axis=0)
+    return {f"One simulated scan of {p:,} regions": one / two}
 
 
 def _nilearn(sample: list[Floats]) -> tuple[float, int]:

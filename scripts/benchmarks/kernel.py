@@ -1,6 +1,5 @@
 """The kernel against the graphical lasso: one thread, one ridged matrix, one density."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,6 @@ import click
 import numpy as np
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
-from numba import njit
 
 from benchmarks import peers
 from benchmarks.common import best_seconds, real_scans, within
@@ -19,8 +17,6 @@ from connectome_giss.arrays import Floats
 from connectome_giss.estimator.defaults import ridge_for, shrunken_refit
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import Settings
-from connectome_giss.solvers import flow
-from connectome_giss.solvers.system import prepare
 from pages import ABSENT, Section, table, three_figures
 
 WHITENED, PAPER, RHO_2 = "GISS, whitened", "GISS, paper's flow", "GISS, whitened, rho 2"
@@ -44,13 +40,9 @@ class Problem:
         self.ridge = ridge_for(self.sample, Settings(ridge=self.ridge_rule))
         self.covariance = self.sample.covariance + self.ridge * np.eye(self.p)
 
-    def fitted(self, rho: float, whiten: bool) -> GISS:
+    def lam_for_density(self, rho: float, whiten: bool) -> float:
         settings = {"rho": rho, "whiten": whiten, "ridge": self.ridge, "refit": False}
-        return GISS(density=self.density, **settings).fit(self.series)
-
-    def lam_and_density(self, rho: float, whiten: bool) -> tuple[float, float]:
-        fitted = self.fitted(rho, whiten)
-        return fitted.lam_, fitted.density_
+        return GISS(density=self.density, **settings).fit(self.series).lam_
 
 
 def run(data: Path, quick: bool) -> Section:
@@ -60,7 +52,7 @@ def run(data: Path, quick: bool) -> Section:
         for name, count in counts.items()
     ]
     if not quick:
-        groups += [[_simulated(1000, 0.1)], [_simulated(5000, 0.01)]]
+        groups += [[_simulated(1000, 0.1)]]
     largest_first = [problem for group in groups for problem in group][::-1]
     outcomes = Parallel(n_jobs=2, batch_size=1, max_nbytes=None)(
         map(delayed(_measure), largest_first)
@@ -72,19 +64,15 @@ def run(data: Path, quick: bool) -> Section:
 
     header = [f"p = {each.p:,}, {each.name}, {each.density:.0%}" for each in problems]
     ratios = [
-        [f"{peer} / {ours}", *map(_ratio, seconds[peer], seconds[ours])]
-        for ours in (WHITENED, PAPER)
-        for peer in peers.PEERS
-        if peer in seconds
+        [name, *map(_ratio, times, seconds[WHITENED])]
+        for name, times in seconds.items()
+        if name != WHITENED
     ]
+    figures = [[name, *map(three_figures, row)] for name, row in details.items()]
     parts = [
-        table(["Milliseconds", *header], [[n, *map(_ms, row)] for n, row in seconds.items()]),
-        table(["Times as long", *header], ratios),
-        table(
-            ["In detail", *header],
-            [[n, *map(three_figures, row)] for n, row in details.items()],
-        ),
-        f"{_machine_rates()} {_vector_code()} {_case_1(500 if quick else 2000)}",
+        table(["Times as long as GISS, whitened", *header], ratios),
+        table([WHITENED, *header], [["Milliseconds", *map(_ms, seconds[WHITENED])], *figures]),
+        f"{_machine_rate()} {_case_1(500 if quick else 2000)}",
     ]
     return Section("\n\n".join(parts), _plot(problems, seconds))
 
@@ -98,19 +86,18 @@ def _simulated(p: int, density: float) -> Problem:
 def _measure(problem: Problem) -> tuple[dict[str, float], dict[str, float]]:
     """Every method's seconds, and the details of the whitened flow."""
     GISS().fit(problem.series[:, :5])  # Loads the kernel, before the forks.
-    seconds, lams, details = {}, {}, {}
+    seconds, lams = {}, {}
     for name, settings in FLOWS.items():
         try:
-            lams[name], density = within(SEARCH_CAP_SECONDS, problem.lam_and_density, *settings)
+            lams[name] = within(SEARCH_CAP_SECONDS, problem.lam_for_density, *settings)
         except TimeoutError:
-            seconds[name] = density = np.nan
+            seconds[name] = np.nan
         else:
             solve = partial(giss, problem.covariance, lams[name], *settings)
             seconds[name] = best_seconds(solve, BUDGET)
-        details[f"Density reached, %: {name}"] = 100 * density
     click.echo(f"p = {problem.p}: {seconds}", err=True)
     figures = _details(problem, lams[WHITENED], seconds[WHITENED]) if WHITENED in lams else {}
-    return seconds | _peer_seconds(problem), details | figures
+    return seconds | _peer_seconds(problem), figures
 
 
 def _median(values: list[float]) -> float:
@@ -155,47 +142,22 @@ def _details(problem: Problem, lam: float, kernel_seconds: float) -> dict[str, f
     def relative(work: Callable[[], object]) -> float:
         return best_seconds(work, BUDGET) / kernel_seconds
 
-    # With k active indices, a step needs 2kp operations for the slope and 2kk to admit one.
+    # With k active indices, a plain step needs 2kp operations for the slope and 2kk to admit one.
     k = solution.steps.astype(float)
     operations = np.sum(k**2 * problem.p + 2 * k**3 / 3)
     refit = (sample.covariance, edges, problem.ridge, sample.n_effective, 1.0)
     return {
         "Active indices per column": k.mean(),
-        "Useful GFLOP/s": operations / kernel_seconds / 1e9,
+        "GFLOP/s, counted as for plain steps": operations / kernel_seconds / 1e9,
         "Refit / kernel": relative(lambda: shrunken_refit(*refit)),
         "20-point path / its smallest lam": relative(lambda: giss_path(covariance, lams, 1, True)),
-        "The same, building all 20 dense matrices": relative(
-            lambda: [each.steps for each in giss_path(covariance, lams, 1, True)]
-        ),
     }
 
 
-def _machine_rates() -> str:
-    rows, square = np.ones((64, 448)), np.ones((1000, 1000))
-    vector = 200 * 2 * rows.size / best_seconds(lambda: [rows @ rows[0] for _ in range(200)])
-    matrix = 2 * 1000**3 / best_seconds(lambda: square @ square)
-    return (
-        f"On the same thread, NumPy's BLAS does {vector / 1e9:.0f} GFLOP/s in a matrix-vector "
-        f"product the size of a step at p = 419, and {matrix / 1e9:.0f} in a matrix-matrix product."
-    )
-
-
-def _vector_code() -> str:
-    """Compile the kernel afresh, since cached code cannot be listed, and find its inner loops."""
-    cached = flow.run_columns
-    flow.run_columns = fresh = njit(error_model="numpy")(cached.py_func)
-    flow.run_flow(prepare(np.eye(2), True), np.arange(2), np.array([0.1]), 1.0)
-    flow.run_columns = cached
-    blocks = re.split(r"\n(?=\.LBB)", next(iter(fresh.inspect_asm().values())))
-    loops = [block for block in blocks if re.search(rf"j\w+\s+{block.split(':')[0]}\n", block)]
-    packed = [found for loop in loops if (found := re.findall(r"vfn?madd\d+pd.*%(\w)mm", loop))]
-    if not packed:
-        return "No inner loop of the generated code has x86 vector multiply-adds."
-    bits = {"x": 128, "y": 256, "z": 512}[min(register for loop in packed for register in loop)]
-    return (
-        f"The generated code has {len(packed)} inner loops of vector multiply-adds, all at least "
-        f"{bits} bits wide; the longest has {max(map(len, packed))}."
-    )
+def _machine_rate() -> str:
+    square = np.ones((1000, 1000))
+    rate = 2 * 1000**3 / best_seconds(lambda: square @ square)
+    return f"On the same thread, NumPy multiplies matrices of doubles at {rate / 1e9:.0f} GFLOP/s."
 
 
 def _case_1(p: int) -> str:

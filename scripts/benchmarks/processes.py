@@ -61,9 +61,13 @@ def watch(command: list[str]) -> Watched:
 
 
 def copy_cohort(data: Path, folder: Path, count: int) -> Path:
-    """The ADHD-200 scans, 172 x 116, over and over under new names."""
+    """The ADHD-200 scans, 172 x 116, over and over under new names, as links."""
     originals = sorted(data.glob("adhd200_aal/sub-*.tsv"))
     folder.mkdir()
-    for number in range(count):
-        shutil.copy(originals[number % len(originals)], folder / f"sub-{number:06d}_timeseries.tsv")
+    paths = [folder / f"sub-{number:06d}_timeseries.tsv" for number in range(count)]
+    for number, path in enumerate(paths):
+        if number < len(originals):
+            shutil.copy(originals[number], path)
+        else:
+            path.hardlink_to(paths[number % len(originals)])
     return folder

@@ -21,7 +21,7 @@ AVX2 = {
     "NUMBA_CPU_FEATURES": "+avx2,+fma",
     "OPENBLAS_CORETYPE": "Haswell",
 }
-SECONDS_A_SIZE = 8
+SECONDS_A_SIZE = 6
 
 
 def run(data: Path, quick: bool) -> Section:

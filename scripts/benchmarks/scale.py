@@ -13,7 +13,7 @@ WORKERS = 2
 
 
 def run(data: Path, quick: bool) -> Section:
-    counts = (100, 1000) if quick else (1000, 10_000)
+    counts = (100, 1000) if quick else (10_000, 100_000)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         few = copy_cohort(data, folder / "few", 2)
@@ -31,17 +31,19 @@ def _cohort(data: Path, folder: Path, count: int, start_up: float) -> dict[str, 
     full = watch(command)
     quiet = min(seconds_of(command) for _ in range(3))
     managers, _ = full.by_role(WORKERS)
+    status = seconds_of([*command[:3], "status", str(out)])
+    report = watch([*command[:3], "report", str(out), "--out", str(folder / f"{count}.html")])
     files = [path for path in out.rglob("*") if path.is_file()]
     return {
-        "Seconds": f"{full.seconds:.1f}",
-        "Milliseconds a scan": f"{full.seconds / count * 1000:.2f}",
-        "The same, start-up aside": f"{(full.seconds - start_up) / count * 1000:.2f}",
+        "Milliseconds a scan, start-up aside": f"{(full.seconds - start_up) / count * 1000:.2f}",
         "Client and scheduler: peak MB": f"{sum(full.peak[pid] for pid in managers) / 1e6:.0f}",
         "Client and scheduler: CPU seconds": f"{sum(full.cpu[pid] for pid in managers):.1f}",
         "Files a scan": f"{len(files) / count:.2f}",
         "Kilobytes a scan": f"{sum(file.stat().st_size for file in files) / count / 1000:.0f}",
-        "A night with nothing new: seconds": f"{quiet:.2f}",
-        "The same, as a share of the full run": f"{quiet / full.seconds:.1%}",
+        "A night with nothing new: seconds": f"{quiet:.1f}",
+        "`status`: seconds": f"{status:.1f}",
+        "`report`: seconds": f"{report.seconds:.0f}",
+        "`report`: peak MB": f"{sum(report.peak.values()) / 1e6:.0f}",
     }
 
 
