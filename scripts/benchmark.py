@@ -1,4 +1,4 @@
-"""Rerun the benchmarks behind docs/performance.md and docs/evidence.md.
+"""Rerun the benchmarks behind the pages in docs/evidence.
 
 python scripts/benchmark.py --write          all of them, rewriting the pages' tables
 python scripts/benchmark.py kernel --quick   one, at small sizes
@@ -22,12 +22,12 @@ PAGES = {
     "scale": "performance.md",
     "results": "performance.md",
     "images": "performance.md",
-    "edges": "evidence.md",
-    "reference": "evidence.md",
-    "measures": "evidence.md",
-    "study": "evidence.md",
-    "quality": "evidence.md",
-    "orientation": "evidence.md",
+    "edges": "statistics.md",
+    "reference": "statistics.md",
+    "measures": "statistics.md",
+    "study": "statistics.md",
+    "quality": "statistics.md",
+    "orientation": "statistics.md",
 }
 
 
@@ -39,7 +39,7 @@ PAGES = {
     "--data",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     default=ROOT.parent / "shared" / "data",
-    help="The folder of real scans that docs/performance.md describes.  [default: ../shared/data]",
+    help="The real scans that docs/evidence/performance.md lists.  [default: ../shared/data]",
 )
 def main(names: tuple[str, ...], quick: bool, write: bool, data: Path) -> None:
     from pages import provenance, publish
@@ -51,7 +51,7 @@ def main(names: tuple[str, ...], quick: bool, write: bool, data: Path) -> None:
         text = f"{section.text}\n\n{provenance(command, time.perf_counter() - start)}"
         click.echo(f"## {name}\n\n{text}\n")
         if write:
-            publish(ROOT / "docs" / PAGES[name], name, text, section.figure)
+            publish(ROOT / "docs" / "evidence" / PAGES[name], name, text, section.figure)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import os
 import platform
 import re
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,12 +33,8 @@ def three_figures(number: float) -> str:
 
 
 def provenance(command: str, seconds: float) -> str:
-    """The command, the hardware and the software behind a section."""
-    libraries = ", ".join(f"{each} {version(each)}" for each in ("NumPy", "SciPy", "Numba"))
-    return (
-        f"`{command}` took {seconds:.0f} s on {os.cpu_count()} cores of {_processor()} "
-        f"(Python {platform.python_version()}, {libraries})."
-    )
+    """The command and the hardware behind a section."""
+    return f"`{command}`: {seconds:.0f} s on {os.cpu_count()} cores of {_processor()}."
 
 
 def publish(page: Path, name: str, text: str, figure: Figure | None = None) -> None:

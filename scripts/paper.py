@@ -1,7 +1,7 @@
 """Repeat every experiment of Lv and Zhang's paper on one thread, beside the printed numbers.
 
 python scripts/paper.py --quick     small sizes, in under a minute
-python scripts/paper.py --write     the paper's sizes; rewrites docs/paper.md and its figures
+python scripts/paper.py --write     the paper's sizes; rewrites docs/evidence/paper.md
 """
 
 import time
@@ -21,7 +21,7 @@ CASES = ("case1", "case2", "case2-wide", "convergence", "case3")
 
 @click.command(help=__doc__.split("\n")[0])
 @click.option("--quick", is_flag=True, help="Small sizes and few replications.")
-@click.option("--write", is_flag=True, help="Rewrite the tables and figures of docs/paper.md.")
+@click.option("--write", is_flag=True, help="Rewrite the page's tables and figures.")
 @click.option("--only", type=click.Choice(CASES), multiple=True, help="Run this case; repeatable.")
 @click.option(
     "--data",
@@ -45,7 +45,7 @@ def main(quick: bool, write: bool, only: tuple[str, ...], data: Path) -> None:
             text = f"{section.text}\n\n{provenance(command, time.perf_counter() - start)}"
             click.echo(f"## {name}\n\n{text}\n")
             if write:
-                publish(ROOT / "docs" / "paper.md", name, text, section.figure)
+                publish(ROOT / "docs" / "evidence" / "paper.md", name, text, section.figure)
 
 
 if __name__ == "__main__":

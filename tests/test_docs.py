@@ -10,7 +10,7 @@ import pytest
 from connectome_giss import run_cohort
 from tests.support import ROOT, run_command, write_cohort
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):

@@ -26,14 +26,10 @@ def to_xarray(store: StoreReader, scans: pd.Index) -> xr.Dataset:
     rows = np.flatnonzero(dataset.get_index("scan").isin(scans))
     dataset = dataset.isel(scan=rows).drop_vars(["phenotypes", "stamp", "checksum"])
     for name in (name for name in layout.ADDED if name not in dataset):  # As in format 1.
-        like = (
-            "precision"
-            if name in layout.MATRICES
-            else "notes"
-            if layout.COLUMNS[name] is layout.TEXT
-            else "lam"
-        )
-        dataset[name] = xr.full_like(dataset[like], (layout.COLUMNS | layout.MATRICES)[name].fill)
+        kind = (layout.COLUMNS | layout.MATRICES)[name]
+        column = "notes" if kind is layout.TEXT else "lam"
+        like = dataset["precision" if name in layout.MATRICES else column]
+        dataset[name] = xr.full_like(like, kind.fill)
     known = phenotypes_beside(store, scans, dataset.variables)
     phenotypes = {name: ("scan", column.to_numpy()) for name, column in known.items()}
     regions = [name for name in dataset.data_vars if str(name).startswith("region_")]

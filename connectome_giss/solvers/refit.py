@@ -46,10 +46,10 @@ from connectome_giss.solvers.simd import (
 )
 
 TOLERANCE = 1e-6  # The largest change of W in a sweep, on the scale of correlations.
-MOST_SWEEPS = 1000
+MOST_SWEEPS, MOST_ROUGH_SWEEPS, MOST_FINE_SWEEPS = 1000, 40, 200
 # Going past each regression's row nearly halves the sweeps.
 OVERSHOOT = 1.27
-SINGLE_TOLERANCE, MOST_QUICK_SWEEPS = 4e-6, 40
+SINGLE_TOLERANCE = 4e-6  # A little above the rounding error of single precision.
 STILL = 0.3  # After a sweep that changes W by less, the factors are kept.
 MOST_FACTOR_BYTES = 2**28
 
@@ -67,12 +67,17 @@ class _Graph(NamedTuple):
     penalty: Floats
 
 
+class _Estimate(NamedTuple):
+    fitted: Floats  # W, with a spare row
+    weights: Floats  # Of the regressions, one for each edge
+    diagonal: Floats  # Of P
+
+
 class _Pace(NamedTuple):
     tolerance: float
-    overshoot: float
-    most_sweeps: int
-    still: float  # 0 for new factors in every sweep.
-    is_begun: bool
+    overshoot: float = OVERSHOOT
+    most_sweeps: int = MOST_SWEEPS
+    still: float = 0.0  # New factors in every sweep.
 
 
 def refit(
@@ -99,7 +104,7 @@ def refit(
         covariance[node, neighbour] / scale,
         np.zeros(len(node)) if penalty is None else penalty,
     )
-    for weights, diagonal in _attempts(covariance, deviation, graph, float(tolerance)):
+    for _, weights, diagonal in _attempts(covariance, deviation, graph, float(tolerance)):
         precision = np.zeros((p, p))
         halves = -weights * diagonal[node] / (2 * scale)
         precision[node, neighbour] = halves
@@ -118,50 +123,45 @@ def log_determinant(matrix: Floats) -> float:
 
 def _attempts(
     covariance: Floats, deviation: Floats, graph: _Graph, tolerance: float
-) -> Iterator[tuple[Floats, Floats]]:
-    """The regression weights and the diagonal of P, by the quick way and then by safer ones."""
+) -> Iterator[_Estimate]:
+    """The fit by the quick way, and then by safer ones."""
     degrees = np.diff(graph.start)
     keep = 4 * factor_sizes(degrees, np.float32).sum() <= MOST_FACTOR_BYTES
     systems = new_systems(degrees, np.float32, keep)
-    fitted, *answer = _start(covariance, deviation, graph, np.float32)
-    pace = _Pace(
-        max(tolerance, SINGLE_TOLERANCE), OVERSHOOT, MOST_QUICK_SWEEPS, STILL * keep, False
-    )
-    change = _settle(fitted, graph, answer, systems, pace)
-    if change >= tolerance or (change < tolerance < SINGLE_TOLERANCE):
-        fitted = aligned_copy(fitted, np.float64)
-        pace = pace._replace(tolerance=tolerance, most_sweeps=MOST_SWEEPS // 5, is_begun=True)
-        change = _settle(fitted, graph, answer, systems, pace)
+    estimate = _start(covariance, deviation, graph, np.float32)
+    rough = _Pace(max(tolerance, SINGLE_TOLERANCE), OVERSHOOT, MOST_ROUGH_SWEEPS, STILL * keep)
+    change = _settle(estimate, graph, systems, rough)
+    if np.maximum(change, SINGLE_TOLERANCE) > tolerance:  # False after a failure.
+        estimate = estimate._replace(fitted=aligned_copy(estimate.fitted, np.float64))
+        fine = rough._replace(tolerance=tolerance, most_sweeps=MOST_FINE_SWEEPS)
+        change = _settle(estimate, graph, systems, fine, change)
     if change < tolerance:
-        yield answer[0], answer[1]
+        yield estimate
     for overshoot in (OVERSHOOT, 1.0):
-        fitted, *answer = _start(covariance, deviation, graph, np.float64)
+        estimate = _start(covariance, deviation, graph, np.float64)
         systems = new_systems(degrees, np.float64, keep=False)
-        pace = _Pace(tolerance, overshoot, MOST_SWEEPS, 0.0, False)
-        if _settle(fitted, graph, answer, systems, pace) < tolerance:
-            yield answer[0], answer[1]
+        if _settle(estimate, graph, systems, _Pace(tolerance, overshoot)) < tolerance:
+            yield estimate
 
 
-def _start(covariance: Floats, deviation: Floats, graph: _Graph, dtype: Any) -> list[Floats]:
-    """W, with a spare row; the regression weights; and the diagonal of P."""
+def _start(covariance: Floats, deviation: Floats, graph: _Graph, dtype: Any) -> _Estimate:
     p = len(covariance)
     # The extra lanes keep the entries of a column from competing for the same cache sets.
     fitted = aligned_zeros(p + 1, padded(p, 2 * WIDE) + 2 * LANES, dtype=dtype)
     np.divide(covariance / deviation, deviation[:, None], out=fitted[:p, :p])
     np.fill_diagonal(fitted[:p], 1.0)
-    return [fitted, np.zeros(len(graph.neighbour)), np.ones(p)]
+    return _Estimate(fitted, np.zeros(len(graph.neighbour)), np.ones(p))
 
 
 def _settle(
-    fitted: Floats, graph: _Graph, answer: list[Floats], systems: Systems, pace: _Pace
+    estimate: _Estimate, graph: _Graph, systems: Systems, pace: _Pace, change: float = np.inf
 ) -> float:
     """Sweep until W is still. Returns its last change, or NaN on failure."""
-    change = 0.0 if pace.is_begun else np.inf
-    at_once = 1 + WORK_BETWEEN_CHECKPOINTS // (len(fitted) * (len(graph.neighbour) + 1))
+    at_once = 1 + WORK_BETWEEN_CHECKPOINTS // (len(graph.start) * (len(graph.neighbour) + 1))
     for first in range(0, pace.most_sweeps, at_once):
         checkpoint(f"sweep {first + 1} of the refit")
-        sweeps = min(at_once, pace.most_sweeps - first)
-        change = _sweep(fitted, graph, answer[0], answer[1], systems, pace, sweeps, change)
+        some = pace._replace(most_sweeps=min(at_once, pace.most_sweeps - first))
+        change = _sweep(estimate, graph, systems, some, change)
         if not change >= pace.tolerance:
             break
     return change
@@ -169,17 +169,11 @@ def _settle(
 
 @compiled
 def _sweep(
-    fitted: Floats,
-    graph: _Graph,
-    weights: Floats,
-    diagonal: Floats,
-    systems: Systems,
-    pace: _Pace,
-    sweeps: int,
-    change: float,
+    estimate: _Estimate, graph: _Graph, systems: Systems, pace: _Pace, change: float
 ) -> float:
     """Given the change of W in the sweep before, returns that in the last, or NaN on failure."""
-    for _ in range(sweeps):
+    fitted, weights, diagonal = estimate
+    for _ in range(pace.most_sweeps):
         is_moving, overshoot = change >= pace.still, pace.overshoot if change < np.inf else 1.0
         change = 0.0
         for j in range(len(diagonal)):

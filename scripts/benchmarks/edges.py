@@ -1,5 +1,6 @@
-"""Whether the q-values keep their promise, how many true edges they find, and what they cost."""
+"""Whether the q-values keep their promise, and how many true edges they find."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,17 +11,17 @@ from scipy import stats
 from sklearn.covariance import GraphicalLassoCV
 
 from benchmarks import planted as sim
-from benchmarks.common import best_in_turn, real_scans
+from benchmarks.common import real_scans
 from connectome_giss import GISS, simulate
 from connectome_giss.arrays import Bools, Floats
-from connectome_giss.estimator.edge_tests import EdgeTests
-from connectome_giss.estimator.rounds import carry_out
-from connectome_giss.estimator.sample import Sample
-from pages import Section, table, three_figures
+from pages import Section, table
 
 COHORTS = {"ADHD-200": "ADHD-200", "KKI": "KKI", "ABIDE": "ABIDE, Harvard-Oxford", "HCP": "HCP"}
 LEVELS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2])
 AT_05, AT_10 = 2, 3
+ONLY_DRAWN = re.compile(
+    r", (50|419)$|one spectrum|scrubbed$|20 regressors$"
+)  # Unless over the limit.
 # From a scan to take spectra from, to q-values and the truth.
 Trial = Callable[[Floats, np.random.Generator], tuple[Floats, Bools]]
 
@@ -39,7 +40,6 @@ def run(data: Path, quick: bool) -> Section:
         _rate_table("Where it need not", failing),
         _null_table(scans, 2 * repeats),
         _netsim_table(data, quick),
-        _cost_table(data, scans),
     ]
     return Section("\n\n".join(tables), _figure(holding, failing))
 
@@ -146,11 +146,12 @@ def _rate_table(title: str, rates: dict) -> str:
             f"**{100 * row[k]:.1f}**" if row[k] > 1.2 * LEVELS[k] else f"{100 * row[k]:.1f}"
             for k in (AT_05, AT_10)
         )
-        return f"{' / '.join(false)} ({100 * row[-1]:.0f})"
+        return f"{'/'.join(false)} ({100 * row[-1]:.0f})"
 
     names = dict.fromkeys(name for name, _ in rates)
     rows = [[name, *(cell(rates[name, cohort]) for cohort in COHORTS)] for name in names]
-    return table([f"{title}: % false at 0.05 / 0.1 (% found at 0.1)", *COHORTS], rows)
+    rows = [row for row in rows if "**" in "".join(row) or not ONLY_DRAWN.search(row[0])]
+    return table([f"{title}: % false at 0.05/0.1 (% found at 0.1)", *COHORTS], rows)
 
 
 def _null_table(scans: dict[str, list[Floats]], repeats: int) -> str:
@@ -220,29 +221,6 @@ def _by_fisher(series: Floats) -> Bools:
     graph = np.zeros((p, p), dtype=bool)
     graph[upper] = stats.false_discovery_control(p_values) <= 0.05
     return graph | graph.T
-
-
-def _cost_table(data: Path, scans: dict[str, list[Floats]]) -> str:
-    problems = {
-        "ADHD-200, 116": scans["ADHD-200"][0],
-        "HCP, 360": scans["HCP"][0],
-        "STAGES, 419": real_scans(data, "STAGES", 1)[0],
-        "Three HCP scans side by side, 1,080": np.hstack(scans["HCP"]),
-    }
-    rows = []
-    for name, series in problems.items():
-        sample = Sample.of_series(series, standardize=True)
-        works = [
-            lambda s=sample: carry_out(EdgeTests.plan(s), s).matrix(s.p),
-            lambda x=series: GISS().fit(x),
-            lambda x=series: GISS(fdr=0.05).fit(x),
-        ]
-        tests, whole, by_fdr = best_in_turn(works, 3 if sample.p < 1000 else 15)
-        added = f"{tests / (whole - tests):.0%}"
-        rows.append([name, three_figures(1000 * whole), added, three_figures(whole / by_fdr)])
-    return table(
-        ["One thread", "Default fit, ms", "Added by q-values", "`fdr=0.05`, times faster"], rows
-    )
 
 
 def _figure(holding: dict, failing: dict) -> Figure:

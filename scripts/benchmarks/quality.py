@@ -1,6 +1,5 @@
 """How good the graphs are: prediction, reliability, identification, and recovery of known edges."""
 
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from benchmarks.common import density_of, log_likelihood, real_scans
 from connectome_giss import GISS, simulate
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.estimator.settings import PRESETS
-from pages import ABSENT, Section, table, three_figures
+from pages import ABSENT, Section, table
 
 DEFAULT, LASSO, CORRELATION = "Default", "`GraphicalLassoCV`", "Plain correlation"
 METHODS: dict[str, Callable[[], Any]] = {
@@ -38,19 +37,20 @@ CASE_2 = ((100, 200, 0.04), (100, 1000, 0.04), (200, 3000, 0.1))  # p, n, densit
 class Estimate:
     precision: Floats
     weights: Floats  # For each pair of regions: the partial correlation, or the plain one.
-    seconds: float
 
 
 def run(data: Path, quick: bool) -> Section:
     count, repeats = (3, 1) if quick else (None, 3)
-    parts, speeds = [], {}
-    for cohort in ("ADHD-200", "KKI") if quick else ("ADHD-200", "KKI", "ABIDE"):
-        text, speeds[cohort] = _split_halves(cohort, real_scans(data, cohort, count))
-        parts.append(text)
-    parts.append(_speed_table(speeds))
-    if not quick:
-        parts.append(_between_sessions(real_scans(data, "STAGES")))
-    return Section("\n\n".join([*parts, _simulated(repeats), _case_2(2 if quick else 20)]))
+    cohorts = ("ADHD-200", "KKI") if quick else ("ADHD-200", "KKI", "ABIDE")
+    measured = [_split_halves(real_scans(data, cohort, count)) for cohort in cohorts]
+    rows = [
+        [name, *("/".join(filter(None, cells)) for cells in zip(*each, strict=True))]
+        for name in METHODS
+        for each in [[cohort[name] for cohort in measured]]
+    ]
+    header = ["/".join(cohorts), "Likelihood", "Density, %", "Edge Dice", "Weight r"]
+    real = table([*header, "Identified, %", "Crashes"], rows)
+    return Section(f"{real}\n\n{_simulated(repeats)}\n\n{_case_2(2 if quick else 20)}")
 
 
 def _fit_all(scans: Sequence[Floats]) -> dict[str, list[Estimate | None]]:
@@ -61,45 +61,42 @@ def _fit_all(scans: Sequence[Floats]) -> dict[str, list[Estimate | None]]:
 def _fit_every_method(series: Floats) -> dict[str, Estimate | None]:
     """None where a method crashed. All get the same standardised series."""
     series = (series - series.mean(axis=0)) / series.std(axis=0)
-    GISS().fit(series[:, :5])  # Loads the kernel.
     estimates: dict[str, Estimate | None] = {}
     for name, make in METHODS.items():
-        start = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore"):
                 fitted = make().fit(series)
         except (FloatingPointError, ValueError):
             estimates[name] = None
             continue
-        seconds, precision = time.perf_counter() - start, fitted.precision_
+        precision = fitted.precision_
         deviation = np.sqrt(np.abs(precision.diagonal()))
         partial = -precision / np.outer(deviation, deviation)
         weights = fitted.covariance_ if name == CORRELATION else partial
-        estimates[name] = Estimate(precision, weights[np.triu_indices(len(weights), 1)], seconds)
+        estimates[name] = Estimate(precision, weights[np.triu_indices(len(weights), 1)])
     return estimates
 
 
-def _split_halves(cohort: str, scans: list[Floats]) -> tuple[str, dict[str, float]]:
+def _split_halves(scans: list[Floats]) -> dict[str, list[str]]:
     """ABIDE's scans differ in their regions, so they are used for prediction alone."""
     paired = len({series.shape[1] for series in scans}) == 1
     first_halves = [series[: len(series) // 2] for series in scans]
     second_halves = [series[len(series) // 2 :] for series in scans]
     firsts, seconds = _fit_all(first_halves), _fit_all(second_halves if paired else [])
     held_out = [np.corrcoef(half.T) for half in second_halves]
-    rows, times = [], {}
+    rows = {}
     for name, fits in firsts.items():
         pairs = [(fit, tested) for fit, tested in zip(fits, held_out, strict=True) if fit]
         scores = [log_likelihood(fit.precision, tested) for fit, tested in pairs]
         score = np.median(scores) if pairs and name != CORRELATION else -np.inf
         density = np.median([density_of(fit.precision) for fit, _ in pairs])
-        row = [name, f"{score:.3f}" if np.isfinite(score) else ABSENT, f"{density:.1%}"]
-        row += _agreement(name, fits, seconds[name]) if paired else []
-        crashes = [fit is None for fit in fits + seconds[name]]
-        rows.append([*row, f"{sum(crashes)} of {len(crashes)}"])
-        times[name] = float(np.median([fit.seconds for fit, _ in pairs]))
-    header = [f"{cohort}, {len(scans)} scans in halves", "Held-out log-likelihood", "Density"]
-    header += ["Edge Dice", "Weight r", "Identified"] if paired else []
-    return table([*header, "Crashes"], rows), times
+        rows[name] = [
+            f"{score:.3f}" if np.isfinite(score) else ABSENT,
+            f"{100 * density:.0f}",
+            *(_agreement(name, fits, seconds[name]) if paired else [""] * 3),
+            str(sum(fit is None for fit in fits + seconds[name])),
+        ]
+    return rows
 
 
 def _agreement(
@@ -114,33 +111,7 @@ def _agreement(
     identified = np.mean([likeness.argmax(axis) == np.arange(count) for axis in (0, 1)])
     dice = np.median([simulate.edge_f1(a != 0, b != 0) for a, b in pairs])
     weight = np.median(likeness.diagonal())
-    return [ABSENT if name in DENSE else f"{dice:.2f}", f"{weight:.2f}", f"{identified:.1%}"]
-
-
-def _between_sessions(scans: list[Floats]) -> str:
-    fits, people = _fit_all([series[:, ::3] for series in scans]), len(scans) // 2
-    rows = [
-        [
-            name,
-            *_agreement(name, each[:people], each[people:]),
-            f"{each.count(None)} of {len(each)}",
-        ]
-        for name, each in fits.items()
-    ]
-    title = f"STAGES, {people} people in two sessions, every third region"
-    return table([title, "Edge Dice", "Weight r", "Identified", "Crashes"], rows)
-
-
-def _speed_table(speeds: dict[str, dict[str, float]]) -> str:
-    rows = [
-        [name]
-        + [
-            f"{three_figures(times[name] * 1000)} ({three_figures(times[LASSO] / times[name])})"
-            for times in speeds.values()
-        ]
-        for name in METHODS
-    ]
-    return table([f"Median ms a half scan (times faster than {LASSO})", *speeds], rows)
+    return [ABSENT if name in DENSE else f"{dice:.2f}", f"{weight:.2f}", f"{100 * identified:.0f}"]
 
 
 def _simulated(repeats: int) -> str:
@@ -164,10 +135,10 @@ def _simulated(repeats: int) -> str:
             scores = list(map(_f1_at_true_density, scans, truths))
             cells.setdefault("`--density`, the true one", []).append(f"{np.mean(scores):.2f}")
     rows = [
-        [name, *(f"{a} / {b}" for a, b in zip(row[::2], row[1::2], strict=True))]
+        [name, *(f"{a}/{b}" for a, b in zip(row[::2], row[1::2], strict=True))]
         for name, row in cells.items()
     ]
-    return table([f"Edge F1, simulated {n} x {p}: independent / band-passed", *graphs], rows)
+    return table([f"Edge F1, simulated {n} x {p}: independent/band-passed", *graphs], rows)
 
 
 def _f1(fit: Estimate, truth: Bools, name: str) -> float:

@@ -11,9 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import real_scans
+from benchmarks.common import best_in_turn, real_scans
 from benchmarks.first_release import ROOT, unpack_first_release
 from benchmarks.processes import copy_cohort, run_arguments, seconds_of
+from connectome_giss import GISS
+from connectome_giss.estimator.edge_tests import EdgeTests
+from connectome_giss.estimator.rounds import carry_out
+from connectome_giss.estimator.sample import Sample
 from pages import Section, table, three_figures
 
 AVX2 = {
@@ -44,14 +48,32 @@ def run(data: Path, quick: bool) -> Section:
         count = 300 if quick else 3000
         old, new = _cohort_seconds(releases, copy_cohort(data, folder / "scans", count))
     rows = [
-        [name, three_figures(1000 * ours[1]), *(f"{a / b:.2f}" for a, b in (ours, narrow))]
-        for name, ours, narrow in zip(problems, native, avx2, strict=False)
+        [
+            name,
+            three_figures(1000 * ours[1]),
+            *(f"{before / now:.2f}" for before, now in (ours, narrow)),
+            *_q_values(scans[0]),
+        ]
+        for (name, scans), ours, narrow in zip(problems.items(), native, avx2, strict=False)
     ]
     header = ["Regions", "Milliseconds", "Times as fast as 1.0.0", "The same, with AVX2 alone"]
+    header += ["Share spent on q-values", "`fdr=0.05`, times as fast"]
     return Section(
         f"{table(header, rows)}\n\n{count:,} scans of 116 regions on two workers take {new:.1f} s "
         f"from start to exit, which is {old / new:.2f} times as fast as 1.0.0."
     )
+
+
+def _q_values(series: np.ndarray) -> list[str]:
+    sample = Sample.of_series(series, standardize=True)
+    works = [
+        lambda: carry_out(EdgeTests.plan(sample), sample),
+        lambda: GISS().fit(series),
+        lambda: GISS(fdr=0.05).fit(series),
+    ]
+    GISS().fit(series[:, :5])  # Loads the kernels.
+    tests, whole, by_fdr = best_in_turn(works, 2)
+    return [f"{tests / whole:.0%}", f"{whole / by_fdr:.1f}"]
 
 
 def _fit_seconds(releases: list[Path], files: list[Path], settings: dict[str, str]) -> np.ndarray:

@@ -92,11 +92,7 @@ QUESTIONS = {
 STEPS = {
     "report": "store.report(out + '/report.html')",
     "export edges, Parquet": "store.export(out + '/edges.parquet', 'edges')",
-    "export edges, TSV": "store.export(out + '/edges.tsv', 'edges')",
-    **{
-        f"export {name}, 500 scans": f"store.export(out, {name!r}, store.scans['scan'][:500])"
-        for name in ("bids", "graphml", "mat")
-    },
+    "export bids, 500 scans": "store.export(out, 'bids', store.scans['scan'][:500])",
     "features": "store.features()",
     "reference": "store.reference().save(out + '.npz')",
     **{
@@ -111,9 +107,8 @@ def measure(code: str, store: Path, out: Path) -> list[str]:
     command = [sys.executable, "-c", STEP.format(code=code), str(store), str(out)]
     peak_kib = int(subprocess.check_output(command))
     seconds = time.perf_counter() - start
-    size = sum(file.stat().st_size for file in out.rglob("*") if file.is_file())
     shutil.rmtree(out, ignore_errors=True)
-    return [f"{seconds:.1f}", f"{peak_kib * 1024 / 1e6:.0f}", f"{size / 1e6:.1f}"]
+    return [f"{seconds:.1f}", f"{peak_kib * 1024 / 1e6:.0f}"]
 
 
 def run(data: Path, quick: bool) -> Section:
@@ -122,5 +117,5 @@ def run(data: Path, quick: bool) -> Section:
         store, out = Path(folder, "simulated.zarr"), Path(folder, "out")
         simulate_store(store, count, REGIONS)
         rows = [[name, *measure(code, store, out)] for name, code in STEPS.items()]
-    header = [f"{count:,} simulated scans", "Seconds", "Peak memory, MB", "Output, MB"]
+    header = [f"{count:,} simulated scans", "Seconds", "Peak memory, MB"]
     return Section(table(header, rows))

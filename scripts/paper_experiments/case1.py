@@ -19,7 +19,7 @@ HEADER = (
 
 
 def run(quick: bool) -> Section:
-    sizes, cap = ((200, 400), 1.0) if quick else (tuple(printed.CASE1), 10.0)
+    sizes, cap = ((200,), 1.0) if quick else ((200, 2000), 10.0)
     rows = [_row(p, method, cap) for p in sizes for method in METHODS]
     note = (
         f"\\* Projected to take over {cap:g} s, so only the middle {SAMPLE} columns were solved. "

@@ -7,7 +7,7 @@ import numpy as np
 
 from connectome_giss.arrays import Floats
 from connectome_giss.solvers.paper import giss
-from pages import ABSENT, Section, table, three_figures
+from pages import Section, table, three_figures
 
 from . import printed
 from .measuring import (
@@ -25,7 +25,7 @@ from .measuring import (
 BASELINES = ("htp", "admm", "admm-clime")
 REPLICATIONS = 20
 NORM_KEY = (
-    "Each cell holds the **norm of the error** ± its standard error, then the difference between "
+    "Each cell holds the **norm of the error**, then the difference between "
     "the norms of the estimate and of the truth, then the printed number."
 )
 
@@ -57,7 +57,7 @@ class Entrant:
         theirs = printed.CASE2_NORMS[p][self.method]
         columns = np.transpose(self.errors), np.mean(self.differences, axis=0), theirs
         return [
-            f"{_mean_and_error(errors)} / {difference:.3f} / {number:.3f}"
+            f"{_mean(errors)}/{difference:.2f}/{number:.2f}"
             for errors, difference, number in zip(*columns, strict=True)
         ]
 
@@ -67,46 +67,41 @@ class Entrant:
         percentages = [f"{rate:.2f}" for rate in (tp, their_tp, tn, their_tn)]
         return [*percentages, three_figures(np.mean(self.seconds)), three_figures(their_seconds)]
 
-    def run_cells(self) -> list[object]:
-        return [len(self.seconds), f"{np.mean(self.converged):.1f}"]
-
 
 def run(quick: bool) -> Section:
-    sizes = {200: 3000} if quick else {200: 3000, 400: 5000, 600: 8000}
+    sizes = {200: 3000} if quick else {200: 3000, 600: 8000}
     count, cap = (3, 1.0) if quick else (REPLICATIONS, 10.0)
     recovery_rows, norm_rows = [], []
     for p, n in sizes.items():
-        entrants = [
-            Entrant("giss", f"GISS, rho {r:g}", partial(giss, rho=r)) for r in (1.2, 1.5, 2)
-        ]
+        entrants = [Entrant("giss", f"GISS, rho {r:g}", partial(giss, rho=r)) for r in (1.2, 2)]
         entrants += [Entrant(method, *METHODS[method]) for method in BASELINES]
         _replicate(entrants, p, n, 0.7 * noise_level(p, n), 0.05, count, cap)
-        recovery_rows += [[p, e.label, *e.run_cells(), *e.recovery_cells(p)] for e in entrants]
-        norm_rows += [[p, e.label, *e.norm_cells(p)] for e in entrants]
-        known = np.array([_error_on_true_graph(*case2_sample(p, n, k)) for k in range(count)])
-        cells = [f"{_mean_and_error(errors)} / {ABSENT} / {ABSENT}" for errors in known.T]
-        norm_rows.append([p, "Told the true graph", *cells])
-    header = ["p", "Method", "Runs", "Converged %", "TP %", "printed", "TN %", "printed"]
+        recovery_rows += [[p, e.label, len(e.seconds), *e.recovery_cells(p)] for e in entrants]
+        if not norm_rows:
+            norm_rows = [[e.label, *e.norm_cells(p)] for e in entrants]
+            known = [_error_on_true_graph(*case2_sample(p, n, k)) for k in range(count)]
+            norm_rows.append(["Told the true graph", *map(_mean, np.transpose(known))])
+    header = ["p", "Method", "Runs", "TP %", "printed", "TN %", "printed"]
     parts = [
         _cap_note(count, cap),
         table([*header, "Seconds", "printed"], recovery_rows),
         NORM_KEY,
-        table(["p", "Method", *NORM_NAMES], norm_rows),
+        table([f"p = {min(sizes)}", *NORM_NAMES], norm_rows),
     ]
     return Section("\n\n".join(parts))
 
 
 def run_wide(quick: bool) -> Section:
     count, cap = (3, 0.5) if quick else (REPLICATIONS, 5.0)
-    rows = []
-    for p, n in ((60, 30), (100, 50)):
-        level = noise_level(p, n)
-        entrants = [Entrant("giss", "GISS, no ridge", giss)]
-        entrants += [Entrant(name, *METHODS[name], ridge=level) for name in ("giss", *BASELINES)]
-        _replicate(entrants, p, n, 0.001 * level, 0.01, count, cap)
-        rows += [[p, e.label, *e.run_cells(), *e.norm_cells(p)] for e in entrants]
-    header = ["p", "Method", "Runs", "Converged %", *NORM_NAMES]
-    return Section(f"{_cap_note(count, cap)} {NORM_KEY}\n\n{table(header, rows)}")
+    p, n = 100, 50
+    level = noise_level(p, n)
+    entrants = [Entrant("giss", "GISS, no ridge", giss)]
+    entrants += [Entrant(name, *METHODS[name], ridge=level) for name in ("giss", *BASELINES)]
+    _replicate(entrants, p, n, 0.001 * level, 0.01, count, cap)
+    rows = [
+        [e.label, len(e.seconds), f"{np.mean(e.converged):.0f}", *e.norm_cells(p)] for e in entrants
+    ]
+    return Section(table([f"p = {p}", "Runs", "Converged %", *NORM_NAMES], rows))
 
 
 def _replicate(
@@ -129,9 +124,8 @@ def _error_on_true_graph(truth: Floats, series: Floats) -> Floats:
     return norms((estimate + estimate.T) / 2 - truth)
 
 
-def _mean_and_error(values: Floats) -> str:
-    mean = f"**{values.mean():.3f}**"
-    return f"{mean} ± {values.std(ddof=1) / np.sqrt(len(values)):.3f}" if len(values) > 1 else mean
+def _mean(values: Floats) -> str:
+    return f"**{values.mean():.2f}**"
 
 
 def _cap_note(count: int, cap: float) -> str:

@@ -12,7 +12,7 @@ from connectome_giss.arrays import Bools, Floats
 from connectome_giss.simulate import edge_f1
 from connectome_giss.solvers import baselines
 from connectome_giss.solvers.paper import giss
-from pages import Section, table, three_figures
+from pages import Section, table
 
 from .measuring import Solver, edges, noise_level, timed
 
@@ -45,7 +45,7 @@ def find_scans(data: Path) -> dict[str, list[Path]]:
 
 
 def run(data: Path, quick: bool) -> Section:
-    densities = (0.1, 0.2) if quick else (0.1, 0.2, 0.3, 0.4, 0.5)
+    densities = (0.1, 0.2) if quick else (0.1, 0.3, 0.5)
     most_scans = {"HTP": 1, ADMM: 1} if quick else {"HTP": 6, ADMM: 6}
     fits: Fits = defaultdict(list)
     for cohort, paths in list(find_scans(data).items())[: 1 if quick else None]:
@@ -60,8 +60,7 @@ def run(data: Path, quick: bool) -> Section:
         # The same problem as ADMM's, so its lams serve, and save a slow search.
         lams = [fit.lam for fit in fits[cohort, ADMM][0]]
         fits[cohort, CLIME].append([_fit(baselines.clime, covariances[0], lam) for lam in lams])
-    text = f"{_time_table(fits, densities)}\n\n{_overlap_table(fits, densities)}"
-    return Section(text, _figure(fits, densities))
+    return Section(_overlap_table(fits, densities), _figure(fits, densities))
 
 
 def fit_at_density(solve: Solver, covariance: Floats, density: float, lam: float) -> Fit:
@@ -95,35 +94,20 @@ def _milliseconds(scans: list[list[Fit]]) -> Floats:
     return 1000 * np.median([[fit.seconds for fit in scan] for scan in scans], axis=0)
 
 
-def _time_table(fits: Fits, densities: tuple[float, ...]) -> str:
-    rows = []
-    for key, scans in fits.items():
-        reached = np.array([[fit.edges.mean() for fit in scan] for scan in scans])
-        miss = f"{100 * np.abs(reached - densities).max():.1f}"
-        rows.append([*key, len(scans), *map(three_figures, _milliseconds(scans)), miss])
-    header = ["Cohort", "Method", "Scans", *(f"{density:.0%}" for density in densities)]
-    note = (
-        "Median milliseconds for one fit at each density, on the first scans by name. The last "
-        "column is the furthest that any fit fell from its density, in percentage points."
-    )
-    return f"{note}\n\n{table([*header, 'Worst miss'], rows)}"
-
-
 def _overlap_table(fits: Fits, densities: tuple[float, ...]) -> str:
-    rows = []
+    overlaps = defaultdict(list)
     for (cohort, label), scans in fits.items():
-        if label == ADMM:
-            continue
-        overlap = [
+        overlaps[label] += [
             [edge_f1(ours.edges, theirs.edges) for ours, theirs in zip(*pair, strict=True)]
             for pair in zip(scans, fits[cohort, ADMM], strict=False)
         ]
-        rows.append([cohort, label, len(overlap), *(f"{x:.2f}" for x in np.mean(overlap, axis=0))])
-    header = ["Cohort", "Method", "Scans", *(f"{density:.0%}" for density in densities)]
-    note = (
-        "Mean Dice overlap with the edges of ADMM-CLIME. Unrelated graphs would score the density."
-    )
-    return f"{note}\n\n{table(header, rows)}"
+    rows = [
+        [label, len(each), *(f"{x:.2f}" for x in np.mean(each, axis=0))]
+        for label, each in overlaps.items()
+        if label != ADMM
+    ]
+    header = ["Dice overlap with ADMM-CLIME", "Scans", *(f"{density:.0%}" for density in densities)]
+    return table(header, rows)
 
 
 def _figure(fits: Fits, densities: tuple[float, ...]) -> Figure:

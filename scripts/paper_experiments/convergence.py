@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from connectome_giss.arrays import Floats
 from connectome_giss.solvers.paper import giss_path
-from pages import Section, table
+from pages import Section
 
 from .measuring import NORM_NAMES, case2_sample, noise_level, norms, thresholded
 
@@ -31,14 +31,7 @@ def run(quick: bool) -> Section:
         axes.set_ylim(0, 1.15 * mean[:, :, norm].max())
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
-    rows = [
-        [label, n, f"{levels[size]:.4f}", *(f"{mean[size, rule, norm]:.3f}" for norm in PANELS)]
-        for rule, label in enumerate(RULES)
-        for size, n in enumerate(SIZES)
-    ]
-    header = ["Stopping level", "n", "sqrt(log p / n)", *(NORM_NAMES[norm] for norm in PANELS)]
-    note = f"Mean norms of the error over {count} runs. The figure's bars are standard errors."
-    return Section(f"{note}\n\n{table(header, rows)}", figure)
+    return Section(f"Means of {count} runs, with their standard errors.", figure)
 
 
 def _errors(replication: int) -> list[list[Floats]]:
