@@ -75,7 +75,21 @@ def main(arguments: list[str]) -> None:
     elif arguments[0] == "test":
         install("test")
         os.environ.update(ONE_THREAD)
-        call([PYTHON, "-m", "pytest", "-q", "-n", "3", "--dist", "loadfile", *arguments[1:]])
+        call(
+            [
+                PYTHON,
+                "-m",
+                "pytest",
+                "-q",
+                "-n",
+                "3",
+                "--dist",
+                "loadfile",
+                "--timeout",
+                "420",
+                *arguments[1:],
+            ]
+        )
     else:
         install("slurm")
         os.execv(PYTHON, [PYTHON, "-m", "connectome_giss", *arguments])

@@ -13,11 +13,11 @@ from distributed import WorkerPlugin
 
 from connectome_giss import open_store, run_cohort
 from connectome_giss.store import verify
+from tests.cluster.helpers import opened
 from tests.support import (
     COMMAND,
     assert_same_contents,
     run_command,
-    users_cluster,
     wait_until,
     write_cohort,
 )
@@ -194,9 +194,10 @@ def meddle(path):
 
 def test_a_scan_that_kills_its_workers_or_grows_while_read_fails_alone(scans, out):
     write_cohort(scans, 30)
-    with users_cluster() as client:
-        client.register_plugin(Meddling(meddle))
-        summary = run_cohort(scans, out, client=client)
+    # Not Dask's own cluster: its nanny gives up on a worker that dies as soon as it has joined.
+    with opened(workers=2) as cluster:
+        cluster.client.register_plugin(Meddling(meddle))
+        summary = run_cohort(scans, out, client=cluster.client)
     assert summary.added == 28
     assert "died" in summary.failed["sub-07_timeseries"]
     assert "changed while it was being read" in summary.failed["sub-11_timeseries"]
