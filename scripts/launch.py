@@ -21,6 +21,7 @@ OLDEST_PYTHON = (3, 11)
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 QUICK_TESTS = (
+    "tests/cluster/test_local.py::test_workers_are_processes_of_one_thread",
     "tests/inputs/cleaning",
     "tests/inputs/formats/test_array_files.py",
     "tests/inputs/formats/test_stacks.py",

@@ -14,8 +14,8 @@ from connectome_giss.results.export import edge_table, graph_files
 from tests.results.stores import AWKWARD_NAMES, make_store, precision_of, random_partial
 
 READERS = {
-    "tsv": pd.read_table,
-    "csv": pd.read_csv,
+    "tsv": lambda path, **more: pd.read_table(path, float_precision="round_trip", **more),
+    "csv": lambda path: pd.read_csv(path, float_precision="round_trip"),
     "parquet": pd.read_parquet,
 }
 
@@ -33,7 +33,7 @@ def test_bids_matrices_read_back_exactly(store, partials, tmp_path):
             ("partialCorrelation", partial),
         ):
             file = tmp_path / scan / "func" / f"{scan}_meas-{label}_relmat.tsv"
-            matrix = pd.read_table(file, index_col=0)
+            matrix = READERS["tsv"](file, index_col=0)
             assert list(matrix.index) == list(matrix.columns) == list(store.regions["name"])
             assert_array_equal(matrix, expected)
             assert json.loads(file.with_suffix(".json").read_text())["Lam"] == 0.15
@@ -52,7 +52,7 @@ def test_bids_names_keep_entities_and_tell_a_persons_scans_apart(tmp_path, rng):
     files = pd.read_table(tmp_path / "out/scans.tsv")["filename"]
     assert files[0] == "sub-1/ses-a/func/sub-1_ses-a_task-rest_run-02_meas-precision_relmat.tsv"
     for file, scan in zip(files, scans, strict=True):
-        matrix = pd.read_table(tmp_path / "out" / file, index_col=0)
+        matrix = READERS["tsv"](tmp_path / "out" / file, index_col=0)
         assert_array_equal(matrix, precision_of(scan["partial"]))
 
 
