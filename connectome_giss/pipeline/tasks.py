@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,14 @@ def _read_files(job: Job, scan: Scan) -> tuple[Sample, dict[str, Any]]:
 
 def start_stopwatch(job: Job, row: int, opened: Opened | Failure) -> Stopwatch:
     """It takes the opened scan so as to start only then, and not while the scan waits its turn."""
+    _load_kernels()
     return Stopwatch(job.patience, row)
+
+
+@cache
+def _load_kernels() -> None:
+    """The first fit after installing compiles them, and that time is no scan's."""
+    fit(Sample.of_series(np.random.default_rng(0).normal(size=(30, 4)), True), Settings())
 
 
 def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
