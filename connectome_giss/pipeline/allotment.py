@@ -38,10 +38,10 @@ def allotted_cpus(root: Path = Path("/")) -> int:
 
 def allotted_memory(limit: int | None) -> int | None:
     """Return the lesser of a worker's limit and what its Slurm job has on this node, in bytes."""
-    mebibytes = int(os.environ.get("SLURM_MEM_PER_NODE") or 0) or (
-        int(os.environ.get("SLURM_MEM_PER_CPU") or 0)
-        * int(os.environ.get("SLURM_CPUS_ON_NODE") or 0)
-    )
+    names = ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
+    values = (os.environ.get(name, "") for name in names)
+    per_node, per_cpu, cpus = (int(value) if value.isdecimal() else 0 for value in values)
+    mebibytes = per_node or per_cpu * cpus
     return min(filter(None, (limit, mebibytes * 2**20)), default=None)
 
 

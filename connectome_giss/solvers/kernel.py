@@ -2,16 +2,13 @@
 
 Both flows minimise b'Ab / 2 - c'b over the active indices, so their slope is g = c - Ab. The
 paper's has A = SS and c = Se; the whitened one has A = S and c = e.
+
+A column goes on by `leaps` where it can, and by plain `steps` where it cannot.
 """
 
 import numpy as np
 
-from connectome_giss.solvers.active_set import (
-    ask_for,
-    ask_for_all,
-    largest_entries,
-    solve,
-)
+from connectome_giss.solvers.active_set import ask_for, ask_for_all, largest_entries, solve
 from connectome_giss.solvers.compiling import ZERO, compiled, inner
 from connectome_giss.solvers.leaps import leap
 from connectome_giss.solvers.records import (
@@ -25,11 +22,7 @@ from connectome_giss.solvers.records import (
     State,
     record,
 )
-from connectome_giss.solvers.simd import (
-    LANES,
-    peek,
-    store,
-)
+from connectome_giss.solvers.simd import LANES, peek, store
 from connectome_giss.solvers.steps import admit_arrivals, step
 from connectome_giss.solvers.system import System
 

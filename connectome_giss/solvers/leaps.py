@@ -7,11 +7,7 @@ import math
 
 import numpy as np
 
-from connectome_giss.solvers.active_set import (
-    ask_for_means,
-    largest_entries,
-    solve,
-)
+from connectome_giss.solvers.active_set import ask_for_means, largest_entries, solve
 from connectome_giss.solvers.compiling import ZERO, inner
 from connectome_giss.solvers.lookout import (
     SINGLE_ROUNDING,
@@ -31,12 +27,7 @@ from connectome_giss.solvers.records import (
     State,
     record,
 )
-from connectome_giss.solvers.simd import (
-    LANES,
-    WIDE,
-    splat_wide,
-    store,
-)
+from connectome_giss.solvers.simd import LANES, WIDE, splat_wide, store
 from connectome_giss.solvers.steps import own_residual, paper_residual
 from connectome_giss.solvers.system import System
 
@@ -73,7 +64,8 @@ def _try_steps(
 ) -> int:
     """Step on the panel while one index arrives at a time. Returns the number of stretches."""
     active, panel, stretches = scratch.active, scratch.panel, scratch.stretches
-    k, time, watch = state.k, state.time, min(state.least, column.watch_below)
+    k, time, arrivals = state.k, state.time, scratch.arrivals
+    watch = min(state.least, column.watch_below)
     lane, room, interval, squared_gains = -1, 0, 0.0, 0.0
     while time <= horizon:
         wait, steepest = least_wait(panel.slope, panel.dual, WIDE)
@@ -85,13 +77,10 @@ def _try_steps(
         joins = room > 0 and not is_watched and 0 < bend < LARGEST_BEND
         if (lane == LANES - 1 and not joins) or wait == np.inf:
             break
-        is_alone = move(panel.slope, panel.dual, WIDE, wait, scratch.arrivals) == 1
-        if not (
-            is_alone and admit(system.gram, scratch.arrivals[0], k, time + wait, active, panel)
-        ):
-            store(
-                panel.dual, 0, splat_wide(np.nan)
-            )  # They have moved for a step that is not taken.
+        is_alone = move(panel.slope, panel.dual, WIDE, wait, arrivals) == 1
+        if not (is_alone and admit(system.gram, arrivals[0], k, time + wait, active, panel)):
+            # The duals have moved for a step that is not taken, so this panel is spent.
+            store(panel.dual, 0, splat_wide(np.nan))
             break
         if not joins:
             lane, room = lane + 1, 1 if is_watched else STEPS_IN_A_STRETCH

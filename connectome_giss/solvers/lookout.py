@@ -71,7 +71,7 @@ def find_slopes(system: System, k: int, active: ActiveSet, lookout: Lookout) -> 
         sums = sums + magnitude(load(active.b, m * LANES))
     for at in range(k * LANES):
         store(b, at, single(peek(active.b, at)))
-    # Rounding errors add like a random walk (Higham and Mary 2019), and no sum is larger than this.
+    # Rounding errors add like a random walk in practice, and no sum is larger than this.
     largest_sum = splat(1.0) + splat(system.largest_gram) * sums
     store(lookout.errors, 0, splat((4 + math.sqrt(k)) * SINGLE_ROUNDING) * largest_sum)
     for at in range(0, len(gram), TILE):

@@ -5,22 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from connectome_giss.arrays import Floats, Ints
-from connectome_giss.solvers.active_set import (
-    ActiveSet,
-    new_active_set,
-)
+from connectome_giss.solvers.active_set import ActiveSet, new_active_set
 from connectome_giss.solvers.compiling import inner
-from connectome_giss.solvers.lookout import (
-    SINGLES,
-    Lookout,
-    new_lookout,
-)
+from connectome_giss.solvers.lookout import SINGLES, Lookout, new_lookout
 from connectome_giss.solvers.panel import Panel, new_panel
-from connectome_giss.solvers.simd import (
-    LANES,
-    aligned_zeros,
-    padded,
-)
+from connectome_giss.solvers.simd import LANES, aligned_zeros, padded
 
 # Past this size, in standard units, entries amplify the input's rounding and no longer its signal.
 LARGEST_ENTRY = 1e5

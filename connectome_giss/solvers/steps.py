@@ -11,9 +11,7 @@ from connectome_giss.solvers.active_set import (
     solve,
 )
 from connectome_giss.solvers.compiling import ZERO, inner, shared
-from connectome_giss.solvers.lookout import (
-    SINGLE_ROUNDING,
-)
+from connectome_giss.solvers.lookout import SINGLE_ROUNDING
 from connectome_giss.solvers.panel import admit, fill, least_wait, move
 from connectome_giss.solvers.records import (
     LARGEST_ENTRY,
@@ -41,7 +39,7 @@ from connectome_giss.solvers.system import System
 def step(
     system: System, rho: float, column: Column, state: State, out: Admissions, scratch: Scratch
 ) -> tuple[State, bool]:
-    """Also returns whether another step can follow."""
+    """Take one step. Also returns whether another step can follow."""
     k, time, least, _ = state
     dual, p = column.dual, len(system.gram)
     _find_slope_and_dual(system, k, time, dual, scratch)
