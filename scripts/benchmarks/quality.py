@@ -30,7 +30,6 @@ METHODS: dict[str, Callable[[], Any]] = {
 }
 DENSE = ("Ledoit-Wolf", CORRELATION)
 BAND = (0.02, 0.2)
-CASE_2 = ((100, 200, 0.04), (100, 1000, 0.04), (200, 3000, 0.1))  # p, n, density
 
 
 @dataclass
@@ -50,7 +49,7 @@ def run(data: Path, quick: bool) -> Section:
     ]
     header = ["/".join(cohorts), "Likelihood", "Density, %", "Edge Dice", "Weight r"]
     real = table([*header, "Identified, %", "Crashes"], rows)
-    return Section(f"{real}\n\n{_simulated(repeats)}\n\n{_case_2(2 if quick else 20)}")
+    return Section(f"{real}\n\n{_simulated(repeats)}")
 
 
 def _fit_all(scans: Sequence[Floats]) -> dict[str, list[Estimate | None]]:
@@ -149,21 +148,3 @@ def _f1(fit: Estimate, truth: Bools, name: str) -> float:
 def _f1_at_true_density(series: Floats, truth: Bools) -> float:
     density = truth.sum() / (len(truth) * (len(truth) - 1))
     return simulate.edge_f1(GISS(density=density).fit(series).edges_, truth)
-
-
-def _case_2(repeats: int) -> str:
-    rng, rows, means = np.random.default_rng(0), [], []
-    for p, n, density in CASE_2:
-        scores = []
-        for _ in range(repeats):
-            truth = simulate.random_graph(p, density, rng)
-            series = simulate.sample_series(simulate.precision_on(truth), n, rng)
-            with warnings.catch_warnings(action="ignore"):
-                chosen = [GISS(lam=rule).fit(series) for rule in ("ebic", "stars", "cv", "auto")]
-            by_rule = [simulate.edge_f1(fitted.edges_, truth) for fitted in chosen]
-            scores.append([_f1_at_true_density(series, truth), *by_rule])
-        means.append(np.mean(scores, axis=0))
-        rows.append([f"p = {p}, n = {n:,}, {density:.0%}", *(f"{f1:.2f}" for f1 in means[-1])])
-    rows.append(["Mean", *(f"{f1:.2f}" for f1 in np.mean(means, axis=0))])
-    header = ["True density", "`ebic`", "`stars`", "`cv`", "Default"]
-    return table([f"Edge F1 on the paper's Case 2, {repeats} simulated models each", *header], rows)

@@ -90,7 +90,6 @@ QUESTIONS = {
     **{level: f"{ADJUSTED}, level={level!r}" for level in ("components", "networks", "graph")},
 }
 STEPS = {
-    "report": "store.report(out + '/report.html')",
     "export edges, Parquet": "store.export(out + '/edges.parquet', 'edges')",
     "export bids, 500 scans": "store.export(out, 'bids', store.scans['scan'][:500])",
     "features": "store.features()",
