@@ -20,14 +20,15 @@ PYTHON = str(ENVIRONMENT / "bin" / "python")
 OLDEST_PYTHON = (3, 11)
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+COMPILE_KERNELS = "import connectome_giss as c, numpy; c.GISS().fit(numpy.eye(40, 4))"
 QUICK_TESTS = (
     "tests/cluster/test_local.py::test_workers_are_processes_of_one_thread",
     "tests/inputs/cleaning",
     "tests/inputs/formats/test_array_files.py",
     "tests/inputs/formats/test_stacks.py",
-    "tests/inputs/images",
+    "tests/inputs/images/test_coverage.py",
     "tests/results/test_convert.py",
-    "tests/store",
+    "tests/store/test_format_2.py",
 )
 
 
@@ -40,7 +41,7 @@ def install(extra: str) -> None:
     print(f"Installing into {ENVIRONMENT}, which takes a minute or two.", flush=True)
     if not (ENVIRONMENT / "bin" / "pip").exists():
         venv.create(ENVIRONMENT, with_pip=True, symlinks=True)
-    call([PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".[{extra}]"])
+    call([PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".[{extra}]"])
     receipt.write_text(wanted)
 
 
@@ -67,6 +68,8 @@ def main(arguments: list[str]) -> None:
         sys.exit(f"connectome_giss needs Python 3.11 or later; this is {sys.version.split()[0]}.")
     if not arguments:
         sys.exit(__doc__)
+    # Or each of many short processes would compile every module that it imports.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if arguments[0] == "lint":
         install("lint")
         for tool, *options in LINTERS:
@@ -76,6 +79,7 @@ def main(arguments: list[str]) -> None:
     elif arguments[0] == "test":
         install("test")
         os.environ.update(ONE_THREAD)
+        call([PYTHON, "-c", COMPILE_KERNELS])  # Once, and not in each of the tests' processes.
         call(
             [
                 PYTHON,
