@@ -20,7 +20,7 @@ PYTHON = str(ENVIRONMENT / "bin" / "python")
 OLDEST_PYTHON = (3, 11)
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-COMPILE_KERNELS = "import connectome_giss as c, numpy; c.GISS().fit(numpy.eye(40, 4))"
+COMPILE_KERNELS = "import connectome_giss as c, numpy; c.GISS().fit(numpy.random.rand(40, 4))"
 QUICK_TESTS = (
     "tests/cluster/test_local.py::test_workers_are_processes_of_one_thread",
     "tests/inputs/cleaning",

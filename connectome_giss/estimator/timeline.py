@@ -58,6 +58,8 @@ class Timeline:
         present = self.present & (loudness < DROPPED)
         if loudness.max() <= 1 or 4 * present.sum() < 3 * self.present.sum():
             return self
+        if _are_alike(self.values, np.flatnonzero(present)):  # The loud frames are all there is.
+            return self
         values, loud = self.values, np.flatnonzero(loudness > 1)
         values[loud] *= (present[loud] / loudness[loud])[:, None]
         if present[loud].all():
@@ -115,6 +117,11 @@ class Timeline:
         values = self.values.copy()
         values[gaps] = (1 - share) * values[before] + share * values[after]
         return values
+
+
+def _are_alike(values: Floats, frames: Ints) -> bool:
+    first = values[frames[0]]
+    return all(np.abs(values[frame] - first).max() < 1e-9 for frame in frames[1:])
 
 
 def _squared(spectrum: NDArray[np.complex128]) -> Floats:

@@ -159,3 +159,10 @@ def test_regressors_that_nobody_declared_do_not_make_edges(rng, left):
         series = sim.regressed(noise[:, :116], noise[:, 116:])
         counts.append(np.count_nonzero(sim.edge_q(series) <= 0.05) // 2)
     assert np.mean(counts) < 0.3
+
+
+@pytest.mark.parametrize("shape", [(40, 4), (300, 12), (20, 3)])
+def test_a_series_of_nothing_but_spikes_is_fitted_and_has_no_edge_that_holds(shape):
+    fitted = GISS().fit(np.eye(*shape))
+    assert np.isfinite(fitted.precision_).all()
+    assert fitted.edge_q_.min() > 0.05
