@@ -46,6 +46,8 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         logging.getLogger("connectome_giss").setLevel(logging.INFO)
         logging.getLogger("connectome_giss").addHandler(logging.StreamHandler())
+        # A message on its way to a lost scheduler would be logged with a traceback.
+        logging.getLogger("distributed.batched").setLevel(logging.WARNING)
         signal.signal(signal.SIGTERM, _interrupt)  # As Slurm sends at the walltime.
         # Collecting garbage among the libraries' objects costs a fifth of a short run.
         gc.set_threshold(50_000)
