@@ -3,7 +3,7 @@
 Both flows minimise b'Ab / 2 - c'b over the active indices, so their slope is g = c - Ab. The
 paper's has A = SS and c = Se; the whitened one has A = S and c = e.
 
-A column goes on by `leaps` where it can, and by plain `steps` where it cannot.
+After its `opening`, a column goes on by `leaps` where it can, and else by plain `steps`.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from connectome_giss.solvers.active_set import ask_for, ask_for_all, largest_entries, solve
 from connectome_giss.solvers.compiling import ZERO, compiled, inner
 from connectome_giss.solvers.leaps import leap
+from connectome_giss.solvers.opening import open_column
 from connectome_giss.solvers.records import (
     ROUNDING,
     Admissions,
@@ -89,6 +90,8 @@ def _advance(
     system: System, rho: float, column: Column, state: State, out: Admissions, scratch: Scratch
 ) -> State:
     """Algorithm 1's loop."""
+    if state.k == 0 and rho == 1:
+        state = open_column(system, column, out, scratch)
     going, plain_steps, patience = True, 1, 1
     while going and state.least > column.lam:
         before = state.k

@@ -122,11 +122,11 @@ def exact_steepest(
     for at in range(0, width, SINGLES):
         found = reached(magnitude(load_wide(slopes, lane * width + at)), splat_wide(single(floor)))
         while found and at + lowest_bit(found) < len(gram):
-            j, found = at + lowest_bit(found), found & (found - 1)
-            g = splat(peek(target, j))  # As a vector, so that it is rounded as in a plain step.
+            first, found = (at + lowest_bit(found)) & -LANES, found & (found - 1)
+            g = load(target, first)  # A whole vector, which is rounded as in a plain step.
             for m in range(k):
-                entry = peek(gram, peek(active.region, m) * gram.shape[1] + j)
-                g = g - splat(peek(active.b, m * LANES + lane)) * splat(entry)
+                entries = load(gram, peek(active.region, m) * gram.shape[1] + first)
+                g = g - splat(peek(active.b, m * LANES + lane)) * entries
             steepest = max(steepest, largest(magnitude(g)))
     return steepest
 

@@ -87,7 +87,7 @@ def score_columns(problem: Problem, columns: Ints) -> tuple[Floats, Floats]:
     # Arrays off the network may be read-only, for which Numba would compile anew.
     correlation, lags, inflation, most, cuts, rivalry = problem
     correlation, lags, cuts = (
-        np.require(each, None, ["C", "W"]) for each in (correlation, lags, cuts)
+        each if each.flags.writeable else each.copy() for each in (correlation, lags, cuts)
     )
     problem = Problem(correlation, lags, float(inflation), float(most), cuts, float(rivalry))
     _score(problem, np.array(columns, np.int64), work, z, fit)

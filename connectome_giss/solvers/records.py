@@ -9,12 +9,13 @@ from connectome_giss.solvers.active_set import ActiveSet, new_active_set
 from connectome_giss.solvers.compiling import inner
 from connectome_giss.solvers.lookout import SINGLES, Lookout, new_lookout
 from connectome_giss.solvers.panel import Panel, new_panel
-from connectome_giss.solvers.simd import LANES, aligned_zeros, padded
+from connectome_giss.solvers.simd import LANES, WIDE, aligned_empty, aligned_zeros, padded
 
 # Past this size, in standard units, entries amplify the input's rounding and no longer its signal.
 LARGEST_ENTRY = 1e5
 # Anything this small beside a column's largest entry is rounding error.
 ROUNDING = 1e-13
+OPENING_ROOM = 5000  # Active indices times regions. Past this, leaps are quicker.
 
 
 class Goal(NamedTuple):
@@ -68,8 +69,10 @@ class Scratch(NamedTuple):
     stretches: Stretches
     unit: Floats  # e
     target: Floats  # c
-    slope: Floats  # g, in a plain step
+    slope: Floats  # g, in the opening or a plain step
     dual: Floats  # q, likewise
+    pivot: Floats  # In the opening
+    projection: Floats  # inv(L) A[active], likewise
     arrivals: Ints
     sizes: Floats  # max|b| of each lane
 
@@ -97,8 +100,9 @@ def new_scratch(p: int) -> Scratch:
     width = padded(p, SINGLES)
     stretches = Stretches(np.zeros(LANES, np.int64), *np.zeros((2, LANES)))
     parts = [new_active_set(p), new_panel(p), new_lookout(p, width), stretches]
+    projection = aligned_empty(min(OPENING_ROOM // p, p), padded(p, WIDE))
     return Scratch._make(
-        [*parts, *aligned_zeros(4, width), np.empty(width, np.int64), np.empty(LANES)]
+        [*parts, *aligned_zeros(5, width), projection, np.empty(width, np.int64), np.empty(LANES)]
     )
 
 

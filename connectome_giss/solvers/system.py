@@ -27,6 +27,7 @@ class System(NamedTuple):
 
 
 def prepare(covariance: Floats, whiten: bool, ridge: float = 0.0) -> System:
+    """The covariance must be symmetric to the last bit."""
     p = len(covariance)
     variance = covariance.diagonal() + ridge
     scale = 2.0 ** np.frexp(variance.max())[1]  # A power of two divides exactly.

@@ -1,4 +1,5 @@
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from connectome_giss import giss, giss_path, simulate
+from connectome_giss.solvers import records
+from connectome_giss.solvers.checks import checked_covariance
 from connectome_giss.solvers.columns import Columns
 from connectome_giss.solvers.flow import run_flow
 from connectome_giss.solvers.symmetrise import symmetrise, symmetrise_columns
@@ -54,6 +57,14 @@ def test_agrees_with_the_word_for_word_version(problem):
     assert solution.residual.max() <= problem[1]
 
 
+@given(problems(), st.integers(0, 300))
+def test_a_shorter_opening_leaves_the_steps_to_the_leaps_and_changes_no_bit(problem, room):
+    covariance, lam, _, whiten = problem
+    usual = giss(covariance, lam, 1.0, whiten)
+    with patch.object(records, "OPENING_ROOM", room):
+        np.testing.assert_equal(vars(giss(covariance, lam, 1.0, whiten)), vars(usual))
+
+
 @both_flows
 @pytest.mark.parametrize("rho", [1.0, 2.0])
 @pytest.mark.parametrize("cohort", ["adhd", "kki"])
@@ -81,6 +92,7 @@ def test_long_leaps_take_the_same_steps_and_give_the_same_bits_however_they_are_
     rng = np.random.default_rng(3)
     truth = simulate.precision_on(simulate.modular_graph(260, rng), weight=-0.5)
     covariance = np.corrcoef(simulate.sample_series(truth, 500, rng).T) + ridge * np.eye(260)
+    covariance = checked_covariance(covariance)  # corrcoef's is not symmetric to the last bit.
     system, columns, lam = prepare(covariance, whiten), np.arange(0, 260, 20), 0.03
     fresh = run_flow(system, columns, np.array([lam]), 1.0).solved
     for column, steps, residual in zip(columns, fresh.steps, fresh.residual, strict=True):
