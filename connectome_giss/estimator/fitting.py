@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -54,9 +55,19 @@ class Fit:
 
 def fit(sample: Sample, settings: Settings) -> tuple[Fit, Evidence]:
     """The whole fit and the tests of its pairs, with all columns as one block."""
+    _keep_freed_memory()
     evidence = carry_out(EdgeTests.plan(sample), sample)
     solved = carry_out(first_round(sample, settings), sample)
     return finish(sample, settings, solved, evidence), evidence
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once it has freed a block this large, glibc stops handing smaller ones back to Linux.
+
+    Faulting them in again is a sixth of a fit of 400 regions.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def first_round(sample: Sample, settings: Settings) -> Round | Solved:

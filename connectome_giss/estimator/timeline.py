@@ -4,7 +4,7 @@ Whatever is done here is done alike to every region, so it leaves the graph as i
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,10 @@ class Timeline:
         values[places], present[places] = series, True
         return cls(values, present)._calmed()
 
+    @cached_property
+    def spectrum(self) -> NDArray[np.complex128]:
+        return np.asarray(rfft(self.values, axis=0))
+
     def _calmed(self) -> "Timeline":
         """Keep a few loud frames, such as those of a head movement, from deciding for all.
 
@@ -71,7 +75,8 @@ class Timeline:
     def whitened(self) -> "Timeline":
         """Even out the regions' mean spectrum, so that the frames say more that is new."""
         n = len(self.values)
-        spectrum = np.ascontiguousarray(rfft(self._bridged(), axis=0))
+        whole = self.spectrum if self.present.all() else rfft(self._bridged(), axis=0)
+        spectrum = np.array(whole, order="C")
         power = _squared(spectrum)
         mean, window = power[1:].sum(axis=1), np.ones(max(3, n // 100) | 1)
         mean = np.convolve(mean, window, "same") / np.convolve(np.ones(len(mean)), window, "same")
@@ -98,7 +103,7 @@ class Timeline:
         Returns them, of shape (lags, regions), and the share of all lags that they are.
         """
         n = len(self.values)
-        power = _squared(rfft(self.values, axis=0)) if self.power is None else self.power
+        power = _squared(self.spectrum) if self.power is None else self.power
         sums, count = _cosines(n) @ power, np.count_nonzero(self.present)
         pairs = np.full(len(sums), float(n))  # Of frames that are both there, at each lag.
         if count < n:
@@ -108,8 +113,6 @@ class Timeline:
         return weighted, both_ways.sum() / n
 
     def _bridged(self) -> Floats:
-        if self.present.all():
-            return self.values
         kept, gaps = np.flatnonzero(self.present), np.flatnonzero(~self.present)
         after = np.searchsorted(kept, gaps)
         before, after = kept[np.maximum(after - 1, 0)], kept[np.minimum(after, len(kept) - 1)]
