@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import zarr
 
+from benchmarks.first_release import unpack_first_release
 from connectome_giss import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -89,13 +90,13 @@ def wait_until(condition, seconds=120):
 
 def first_release(parent):
     """A function that runs the command line of release 1.0.0, taken from the history."""
-    archive = subprocess.run(
-        ["git", "archive", "d8c0f95", "connectome_giss"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
+    try:
+        unpacked, folder = (
+            unpack_first_release(Path(tempfile.mkdtemp(dir=parent))),
+            parent / "release",
+        )
+    except subprocess.CalledProcessError:
         pytest.skip("release 1.0.0 is not in this copy's history")
-    unpacked, folder = tempfile.mkdtemp(dir=parent), parent / "release"
-    subprocess.run(["tar", "-x", "-C", unpacked], input=archive.stdout, check=True)
     with suppress(OSError):  # Another process was first.
-        Path(unpacked).rename(folder)
+        unpacked.rename(folder)
     return lambda *arguments: run_command(*arguments, cwd=folder)

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -42,6 +43,9 @@ class Evidence:
         q[self.i, self.j] = q[self.j, self.i] = self.q
         return q
 
+    def on_all_regions(self, sample: Sample) -> Floats:
+        return sample.on_all_regions(self.matrix(sample.p), np.nan)
+
 
 @dataclass(frozen=True)
 class EdgeTests:
@@ -62,11 +66,12 @@ class EdgeTests:
             series = series / np.sqrt(variance)
         plain = Timeline.of(series, sample.times)
         if sample.n < SHORTEST_WHITENED:
-            return cls(_of_timeline(plain, sample))
-        best = _of_timeline(plain.whitened(), sample)
+            return cls(_calibrated(plain.correlation(), *_frames(plain, sample)))
+        whitened = plain.whitened()
+        best = _calibrated(whitened.correlation(), *_frames(whitened, sample))
         # Whitening can also blow up a few jumps or spikes. The pilot then finds fewer frames.
-        if best.most < sample.n_free:
-            best = max(best, _of_timeline(plain, sample), key=lambda problem: problem.most)
+        if best.most < sample.n_free and (frames := _frames(plain, sample)).most > best.most:
+            best = max(best, _calibrated(plain.correlation(), *frames), key=attrgetter("most"))
         return cls(best)
 
     def solve(self, columns: Ints, earlier: None) -> Floats:
@@ -77,12 +82,19 @@ class EdgeTests:
         return _judged(scores)
 
 
-def _of_timeline(timeline: Timeline, sample: Sample) -> Problem:
+class _Frames(NamedTuple):
+    """How many frames each pair has, as in a `Problem`."""
+
+    lags: Floats
+    inflation: float
+    most: float
+
+
+def _frames(timeline: Timeline, sample: Sample) -> _Frames:
     lags, inflation = timeline.lags()
     usual = lags.mean(axis=1)
     most = min(sample.share_left / max(usual @ usual, 1e-300), sample.degrees_of_freedom) + 1
-    lags = lags * np.sqrt(1 / (usual @ usual + 1e-300) / most)
-    return _calibrated(timeline.correlation(), lags, inflation, most)
+    return _Frames(lags * np.sqrt(1 / (usual @ usual + 1e-300) / most), inflation, most)
 
 
 def _calibrated(correlation: Floats, lags: Floats, inflation: float, most: float) -> Problem:
@@ -168,4 +180,5 @@ class _Tails:
 
     @staticmethod
     def _bin(z: Any) -> Any:
-        return np.clip(z * (_BINS_A_SIDE / 8) + _BINS_A_SIDE, 0, 2 * _BINS_A_SIDE).astype(np.intp)
+        place = np.maximum(z * (_BINS_A_SIDE / 8) + _BINS_A_SIDE, 0)
+        return np.minimum(place, 2 * _BINS_A_SIDE).astype(np.intp)

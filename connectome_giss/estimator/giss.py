@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -116,7 +116,7 @@ class GISS(BaseEstimator):
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit to a series of shape (time, regions). `y` is ignored."""
-        settings = Settings(**{each.name: getattr(self, each.name) for each in fields(Settings)})
+        settings = Settings.of(self)
         # For a small scan, scikit-learn's checks of an array would be a tenth of the fit.
         is_ready = type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2
         series = validate_data(
@@ -143,7 +143,7 @@ class GISS(BaseEstimator):
         )
         self.partial_correlation_ = result.partial_correlation
         self.edges_ = result.edges
-        self.edge_q_ = sample.on_all_regions(evidence.matrix(sample.p), np.nan)
+        self.edge_q_ = evidence.on_all_regions(sample)
         self.lam_, self.ridge_ = result.choice.lam, result.choice.ridge
         self.density_ = result.density
         self.selection_ = result.choice.selection

@@ -1,6 +1,6 @@
 """What a fit is asked to do. `GISS` documents each setting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
@@ -40,6 +40,10 @@ class Settings:
         self._check_together()
         if self.reference is not None:
             object.__setattr__(self, "reference", Reference.of(self.reference))
+
+    @classmethod
+    def of(cls, estimator: object) -> "Settings":
+        return cls(**{each.name: getattr(estimator, each.name) for each in fields(cls)})
 
     def to_json(self) -> dict[str, Any]:
         plain = {

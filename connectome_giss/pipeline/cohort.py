@@ -290,4 +290,4 @@ def _settings_of(estimator: "GISS | None") -> Settings:
 
     if not isinstance(estimator, GISS):
         raise TypeError(f"estimator must be a GISS instance; got {estimator!r}.")
-    return Settings(**estimator.get_params())
+    return Settings.of(estimator)

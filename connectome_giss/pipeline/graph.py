@@ -69,8 +69,8 @@ class Graph:
     def _split(self, row: int, scan: Scan, size: int) -> Generator[Future, Any, list[Update]]:
         # Left to itself, Dask would keep every block on the worker that holds the covariance.
         job, home = self._job, self._in_turn(1)[0]
-        away = self._in_turn(1, busy=home)[0]
-        self._turn -= 1  # Or with two workers, one would be every scan's home.
+        others = self._workers(busy=home)
+        away = others[self._turn % len(others)]
         opened = self._attempt(None, tasks.open_scan, job, scan, on=home)
         stopwatch = self._submit(tasks.start_stopwatch, job, row, opened, on=home)
         attempt = partial(self._attempt, stopwatch)
@@ -104,8 +104,11 @@ class Graph:
             stage = attempt(tasks.conclude_round, stage, opened, *parts.values(), on=home)
         return stage
 
+    def _workers(self, busy: str | None) -> list[str | None]:
+        return sorted(self._cluster.client.nthreads().keys() - {busy}) or [None]
+
     def _in_turn(self, count: int, busy: str | None = None) -> list[str | None]:
-        workers = sorted(self._cluster.client.nthreads().keys() - {busy}) or [None]
+        workers = self._workers(busy)
         self._turn += count
         return [workers[turn % len(workers)] for turn in range(self._turn - count, self._turn)]
 

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -120,14 +121,16 @@ def _read_files(job: Job, scan: Scan) -> tuple[Sample, dict[str, Any]]:
 
 def start_stopwatch(job: Job, row: int, opened: Opened | Failure) -> Stopwatch:
     """It takes the opened scan so as to start only then, and not while the scan waits its turn."""
-    _load_kernels()
+    with suppress(Exception):  # The scan's own fit will meet the same error, and fail with it.
+        _load_kernels(with_flow=not (job.settings.fdr or job.settings.reference))
     return Stopwatch(job.patience, row)
 
 
 @cache
-def _load_kernels() -> None:
+def _load_kernels(with_flow: bool) -> None:
     """The first fit after installing compiles them, and that time is no scan's."""
-    fit(Sample.of_series(np.random.default_rng(0).normal(size=(30, 4)), True), Settings())
+    noise = Sample.of_series(np.random.default_rng(0).normal(size=(30, 4)), True)
+    fit(noise, Settings() if with_flow else Settings(fdr=CONFIDENT))
 
 
 def fit_scans(job: Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:
@@ -175,7 +178,7 @@ def symmetrise_and_refit(
 
 def pack_evidence(job: Job, opened: Opened, evidence: Evidence) -> Half:
     sample = opened.sample
-    matrices = {"edge_q": sample.on_all_regions(evidence.matrix(sample.p), np.nan)}
+    matrices = {"edge_q": evidence.on_all_regions(sample)}
     if job.keep_correlation:
         matrices["correlation"] = sample.on_all_regions(sample.correlation(), np.nan)
     return Half(Staging.pack(matrices), {}, np.flatnonzero(matrices["edge_q"] <= CONFIDENT))

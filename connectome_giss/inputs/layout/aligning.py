@@ -55,17 +55,15 @@ def aligned_covariance(
     rows, columns = real_labels(table.row_labels), real_labels(table.column_labels)
     if rows and columns and region_keys(rows) != region_keys(columns):
         raise ScanError("its rows and columns have different labels. Put them in one order.")
-    linked = np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
-    present = np.flatnonzero(linked.any(axis=0) | linked.any(axis=1))
-    block = matrix[np.ix_(present, present)]
-    if not np.isfinite(block).all():
-        row, column = present[np.argwhere(~np.isfinite(block))[0]]
-        raise ScanError(f"{table.place(row, column)} has no finite value. Give the whole matrix.")
-    _check_covariance(block)
     labels, extra = _without_extras(table.column_labels or table.row_labels, options, layout, notes)
     wanted = np.delete(np.arange(len(matrix)), extra)
-    present = np.flatnonzero(np.isin(wanted, present))
+    linked = np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)
+    present = np.flatnonzero((linked | linked.T)[wanted].any(axis=1))
     block = matrix[np.ix_(wanted[present], wanted[present])]
+    if not np.isfinite(block).all():
+        row, column = wanted[present][np.argwhere(~np.isfinite(block))[0]]
+        raise ScanError(f"{table.place(row, column)} has no finite value. Give the whole matrix.")
+    _check_covariance(block)
     places = _places(labels, len(wanted), layout, notes)
     kept = present if places is None else np.array(places)[present]
     aligned = np.full((len(layout.regions),) * 2, np.nan)

@@ -61,21 +61,19 @@ def _interleave(regions: Labels, labels: Labels) -> Labels:
 
 def match_labels(labels: Labels, regions: Labels) -> list[int]:
     """The place among the cohort's `regions` of each of a scan's labels."""
-    place = {key: k for k, key in enumerate(region_keys(regions))}
-    keys = region_keys(labels)
-    unknown = [label for label, key in zip(labels, keys, strict=True) if key not in place]
     if not same_atlas(labels, regions):
         raise ScanError(
             f"its {len(labels)} regions ({list_some(labels, 3)}) are of another atlas than the "
             f"cohort's {len(regions)} ({list_some(regions, 3)}). Run it into a store of its own."
         )
-    if unknown:
+    if unknown := [labels[place] for place in extra_labels(labels, regions)]:
         raise ScanError(
             f"it has regions that the cohort lacks: {list_some(unknown, 5)}. "
             "If they are misspelt, correct them. To leave them out, add --ignore-extra-regions. To "
             "keep them, run the whole cohort into a new store, with this scan alone the first time."
         )
-    return [place[key] for key in keys]
+    places = {key: place for place, key in enumerate(region_keys(regions))}
+    return [places[key] for key in region_keys(labels)]
 
 
 def extra_labels(labels: Labels, regions: Labels) -> list[int]:
