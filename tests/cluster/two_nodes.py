@@ -81,6 +81,8 @@ class Site:
             "CONNECTOME_GISS_PYTHON": sys.executable,
             "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "12s",
         }
+        # The last bits of a product depend on which of its kernels OpenBLAS is told to use.
+        environment |= {k: v for k, v in os.environ.items() if k.startswith("OPENBLAS_")}
         inside = ["setpriv", *ids, "env", "-C", self.home, *command]
         with log.open("ab") as file:
             return subprocess.Popen(
