@@ -26,7 +26,7 @@ from benchmarks.first_release import unpack_first_release
 from connectome_giss import open_store, simulate
 from connectome_giss.store import read_header, verify
 
-SCANS, FRAMES, REGIONS = 600, 120, 100
+SCANS, FRAMES, REGIONS = 400, 120, 100
 KILLS = {
     "SIGKILL to the client": (signal.SIGKILL, slice(0, 1)),
     "SIGTERM to the client": (signal.SIGTERM, slice(0, 1)),
@@ -106,6 +106,8 @@ def prepare(folder: Path) -> list[tuple[list[str | Path], Path]]:
 @click.option("--kills", default=100, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 def main(kills: int, seed: int) -> None:
+    # Started in the background, this and its runs would inherit an order to ignore SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     rng, tally, stores = random.Random(seed), Counter[str](), 0
     with tempfile.TemporaryDirectory() as folder:
         out, kinds = Path(folder, "out.zarr"), []
@@ -120,11 +122,14 @@ def main(kills: int, seed: int) -> None:
             done: set[str] = set()
             for _ in range(min(rng.randint(1, 4), kills - tally.total())):
                 running = start(arguments, out)
-                if kind := kill_at_random(running, out, seconds * 0.9, rng):
+                left = 1 - len(done) / SCANS / 2  # Starting up takes as long as ever.
+                if kind := kill_at_random(running, out, seconds * 0.8 * left, rng):
                     tally[kind] += 1
                 running.wait(120)
                 done = check_done_scans(out, clean, before, done)
                 click.echo(f"{tally.total():3d} {kind or 'not killed'}: {len(done)} done")
+                if len(done) == SCANS:
+                    break
             assert start(arguments, out).wait() == 0, "the next run did not finish"
             check_finished(out, clean)
             shutil.rmtree(out)
