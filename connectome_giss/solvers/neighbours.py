@@ -35,7 +35,7 @@ SPENT = 2.5
 # Keeps a region that is a combination of others from dividing by zero.
 JITTER = 1e-6
 # A column that takes more neighbours than this allows is running away into a perfect fit.
-FRAMES_PER_NEIGHBOUR = 6
+FRAMES_PER_NEIGHBOUR, FEW_NEIGHBOURS = 14, 3
 
 
 class Problem(NamedTuple):
@@ -106,7 +106,7 @@ def _score(problem: Problem, columns: Ints, work: _Column, z: Floats, fit: Float
             _admit(problem, i, j, k, work)
             k += 1
         fit[slot] = _score_others(work, i, k, z[slot])
-        if k >= problem.most // FRAMES_PER_NEIGHBOUR > 3:
+        if k > FEW_NEIGHBOURS and k >= problem.most // FRAMES_PER_NEIGHBOUR:
             fit[slot] = 0.0
         for m in range(k):
             z[slot, work.members[m]] = _score_neighbour(work, i, k, m, evidence, problem.rivalry)

@@ -19,9 +19,8 @@ from pages import Section, table
 COHORTS = {"ADHD-200": "ADHD-200", "KKI": "KKI", "ABIDE": "ABIDE, Harvard-Oxford", "HCP": "HCP"}
 LEVELS = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2])
 AT_05, AT_10 = 2, 3
-ONLY_DRAWN = re.compile(
-    r", (50|419)$|one spectrum|scrubbed$|20 regressors$"
-)  # Unless over the limit.
+# Unless over the limit.
+ONLY_DRAWN = re.compile(r", (50|419)$|one spectrum|scrubbed$|regressors$|20 regressors")
 # From a scan to take spectra from, to q-values and the truth.
 Trial = Callable[[Floats, np.random.Generator], tuple[Floats, Bools]]
 
@@ -66,8 +65,8 @@ def _where_it_holds(brain: Floats, fitted: dict[str, Floats]) -> Iterator[tuple[
     )
     for known, told in ((True, ""), (False, ", not told")):
         yield f"Brain-like, scrubbed{told}", on(brain, _scrubbed(known))
-        yield f"Brain-like, 20 regressors{told}", on(brain, _regressed(known, 20))
-    yield "Brain-like, 40 regressors, not told", on(brain, _regressed(False, 40))
+        for count in (20, 30, 40):
+            yield f"Brain-like, {count} regressors{told}", on(brain, _regressed(known, count))
 
 
 def _where_it_may_not(brain: Floats) -> Iterator[tuple[str, Trial]]:
@@ -229,12 +228,12 @@ def _figure(holding: dict, failing: dict) -> Figure:
     for axes, rates, verb in panels:
         for (name, cohort), row in rates.items():
             colour, first = f"C{list(COHORTS).index(cohort)}", name == next(iter(rates))[0]
-            axes.plot(
-                LEVELS, row[:-1], color=colour, alpha=0.6, lw=1, label=cohort if first else None
-            )
+            label = f"Spectra of {cohort}" if first else None
+            axes.plot(LEVELS, row[:-1], color=colour, alpha=0.6, lw=1, label=label)
         axes.plot([0, 0.2], [0, 0.2], "k", label="As promised")
         axes.plot([0, 0.2], [0, 0.24], "k:", label="1.2 times that")
         axes.set(title=f"Where the model {verb}", xlabel="Promised false discovery rate", ylim=0)
         axes.set(ylabel="Mean share of false edges, simulated", xticks=[0, 0.05, 0.1, 0.15, 0.2])
-    figure.axes[0].legend(frameon=False, title="Spectra of")
+    key = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*key, loc="outside lower center", ncols=6, frameon=False)
     return figure

@@ -161,6 +161,21 @@ def test_regressors_that_nobody_declared_do_not_make_edges(rng, left):
     assert np.mean(counts) < 0.3
 
 
+@pytest.mark.parametrize("declared", [0, 40])
+def test_regressors_within_a_leaky_band_do_not_make_edges(rng, declared):
+    """They take 40 of the band's 52 values, and what leaks past the filter keeps the rank full."""
+    false = []
+    for _ in range(20):
+        like = simulate.sample_series(np.eye(116), 172, rng, (0.02, 0.17))
+        like += 0.03 * rng.normal(size=like.shape)
+        precision = sim.made_precision("band", 116, rng)
+        confounds = sim.coloured(rng.normal(size=(172, 40)), like, rng)
+        series = sim.regressed(sim.planted(precision, like, rng), confounds)
+        edges = sim.edge_q(series, regressors=declared) <= 0.05
+        false.append(sim.false_share(edges, sim.truth_of(precision)))
+    assert np.mean(false) <= 0.06
+
+
 @pytest.mark.parametrize("shape", [(40, 4), (300, 12), (20, 3)])
 def test_a_series_of_nothing_but_spikes_is_fitted_and_has_no_edge_that_holds(shape):
     fitted = GISS().fit(np.eye(*shape))
