@@ -1,8 +1,6 @@
 """A whole cohort, from the command's start to its exit."""
 
-import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,13 +17,15 @@ from nilearn.connectome import ConnectivityMeasure
 from sklearn.covariance import GraphicalLassoCV
 
 from benchmarks.common import real_scans, seconds_for
-from benchmarks.processes import copy_cohort, run_arguments, seconds_of, watch
+from benchmarks.processes import copy_cohort, run_arguments, seconds_of
 from connectome_giss import GISS, run_cohort, simulate
 from connectome_giss.arrays import Floats
 from connectome_giss.pipeline.cluster import Cluster, ClusterOptions, open_cluster
 from pages import Section, table
 
 REPEATS = 3
+
+BARE_LOOP = [sys.executable, "-P", str(Path(__file__).with_name("bare_loop.py"))]
 
 
 def run(data: Path, quick: bool) -> Section:
@@ -44,13 +44,12 @@ def run(data: Path, quick: bool) -> Section:
                 "two": seconds_of(command(scans, 2)),
                 "one": seconds_of(command(scans, 1)),
                 "start": seconds_of(command(few, 2)),
-                **_bare_loop(scans, folder / uuid.uuid4().hex),
+                "bare": seconds_of([*BARE_LOOP, str(scans), str(folder / uuid.uuid4().hex)]),
             }
             for _ in range(repeats)
         ]
         took = {name: median(each[name] for each in rounds) for name in rounds[0]}
         cold = seconds_of(command(few, 2), os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")})
-        watched = watch(command(scans, 2))
         large = _one_large_scan(folder, 1000 if quick else 2000, 2 * repeats - 1)
 
     sample = real_scans(data, "ADHD-200", 2 if quick else 12)
@@ -63,14 +62,6 @@ def run(data: Path, quick: bool) -> Section:
         (f"nilearn with `GraphicalLassoCV` on both cores, extrapolated from {len(sample)} scans "
          f"({crashes} crashed)", peer),
     ]  # fmt: skip
-    managers, workers = watched.by_role(2)
-    spent = [
-        ("Start-up and shut-down (a run of two scans), elapsed", took["start"]),
-        ("Compiling, on the first run only, elapsed", cold - took["start"]),
-        ("The workers, CPU", _sum(watched.cpu, workers)),
-        ("Of that, fitting and testing (in the bare loop)", took["solving"]),
-        ("Client and scheduler, CPU, start-up included", _sum(watched.cpu, managers)),
-    ]
     small = (took["one"] - took["start"]) / (took["two"] - took["start"])
     speed_ups = {"Many small scans": small, **large}
     parts = [
@@ -78,25 +69,14 @@ def run(data: Path, quick: bool) -> Section:
             [f"{count:,} scans of 172 x 116", "Seconds", "Times as long"],
             [[name, f"{s:.1f}", f"{s / took['two']:.2f}"] for name, s in totals],
         ),
-        table(["Where the time goes", "Seconds"], [[name, f"{s:.1f}"] for name, s in spent]),
+        f"Starting and stopping take {took['start']:.1f} s, and the very first run compiles for "
+        f"{cold - took['start']:.0f} s more.",
         table(
             ["Start-up aside", "One worker's time / two workers'"],
             [[name, f"{ratio:.2f}"] for name, ratio in speed_ups.items()],
         ),
     ]
     return Section("\n\n".join(parts))
-
-
-def _sum(values: dict[int, float], pids: list[int]) -> float:
-    return sum(values[pid] for pid in pids)
-
-
-def _bare_loop(scans: Path, out: Path) -> dict[str, float]:
-    start = time.perf_counter()
-    printed = subprocess.check_output(
-        [sys.executable, "-P", Path(__file__).with_name("bare_loop.py"), scans, out]
-    )
-    return {"bare": time.perf_counter() - start, **json.loads(printed)}
 
 
 def _one_large_scan(folder: Path, p: int, repeats: int) -> dict[str, float]:

@@ -147,7 +147,6 @@ def _details(problem: Problem, lam: float, kernel_seconds: float) -> dict[str, f
     operations = np.sum(k**2 * problem.p + 2 * k**3 / 3)
     refit = (sample.covariance, edges, problem.ridge, sample.n_effective, 1.0)
     return {
-        "Active indices per column": k.mean(),
         "GFLOP/s, counted as for plain steps": operations / kernel_seconds / 1e9,
         "Refit / kernel": relative(lambda: shrunken_refit(*refit)),
         "20-point path / its smallest lam": relative(lambda: giss_path(covariance, lams, 1, True)),

@@ -17,9 +17,10 @@ from connectome_giss.estimator.settings import PRESETS
 from pages import ABSENT, Section, table
 
 DEFAULT, LASSO, CORRELATION = "Default", "`GraphicalLassoCV`", "Plain correlation"
+UNSHRUNKEN = "`--shrinkage 0`"
 METHODS: dict[str, Callable[[], Any]] = {
     DEFAULT: GISS,
-    "`--shrinkage 0`": lambda: GISS(shrinkage=0),
+    UNSHRUNKEN: lambda: GISS(shrinkage=0),
     "`--lam cv`": lambda: GISS(lam="cv"),
     "`--lam ebic`": lambda: GISS(lam="ebic"),
     "`--preset paper`": lambda: GISS(**PRESETS["paper"]),
@@ -136,6 +137,7 @@ def _simulated(repeats: int) -> str:
     rows = [
         [name, *(f"{a}/{b}" for a, b in zip(row[::2], row[1::2], strict=True))]
         for name, row in cells.items()
+        if name != UNSHRUNKEN  # Its edges are the default's.
     ]
     return table([f"Edge F1, simulated {n} x {p}: independent/band-passed", *graphs], rows)
 

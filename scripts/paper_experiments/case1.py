@@ -10,10 +10,10 @@ from pages import ABSENT, Section, table, three_figures
 from . import printed
 from .measuring import METHODS, timed
 
-LAM = 1e-10
+LAM, ZERO = 1e-10, 1e-8
 SAMPLE = 16
 HEADER = (
-    *("p", "Method", "Nonzeros over 1e-4", "Over 1e-8", "printed"),
+    *("p", "Method", "Nonzeros over 1e-8", "printed"),
     *("Relative error", "printed", "Seconds", "printed"),
 )
 
@@ -41,12 +41,12 @@ def _row(p: int, method: str, cap: float) -> list[object]:
     sample, seconds = (None, 0.0) if method == "giss" else _sample(method, covariance, columns)
     if seconds > cap:
         estimate, truth = sample, truth[columns]
-        counts = [f"{(np.abs(estimate) > cut).sum() / SAMPLE:g} a column" for cut in (1e-4, 1e-8)]
+        count = f"{(np.abs(estimate) > ZERO).sum() / SAMPLE:g} a column"
         label += "\\*"
     else:
         solution, seconds = timed(solve, covariance, LAM)
         estimate = solution.precision
-        counts = [str((np.abs(estimate) > cut).sum()) for cut in (1e-4, 1e-8)]
+        count = str((np.abs(estimate) > ZERO).sum())
     error = np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
     their_count = their_error = their_time = ABSENT
     if theirs := printed.CASE1[p].get(method):
@@ -56,7 +56,7 @@ def _row(p: int, method: str, cap: float) -> list[object]:
             f"{theirs[2]:.2e}",
         )
     ours = f"{error:.2e}", their_error, three_figures(seconds), their_time
-    return [p, label, *counts, their_count, *ours]
+    return [p, label, count, their_count, *ours]
 
 
 def _sample(method: str, covariance: Floats, columns: Ints) -> tuple[Floats, float]:
