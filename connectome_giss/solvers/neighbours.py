@@ -35,7 +35,7 @@ SPENT = 2.5
 # Keeps a region that is a combination of others from dividing by zero.
 JITTER = 1e-6
 # A column that takes more neighbours than this allows is running away into a perfect fit.
-FRAMES_PER_NEIGHBOUR, FEW_NEIGHBOURS = 14, 3
+FRAMES_PER_NEIGHBOUR, FEW_NEIGHBOURS = 7, 3
 
 
 class Problem(NamedTuple):
@@ -106,10 +106,19 @@ def _score(problem: Problem, columns: Ints, work: _Column, z: Floats, fit: Float
             _admit(problem, i, j, k, work)
             k += 1
         fit[slot] = _score_others(work, i, k, z[slot])
-        if k > FEW_NEIGHBOURS and k >= problem.most // FRAMES_PER_NEIGHBOUR:
+        if _ran_away(work, i, k, problem.most):
             fit[slot] = 0.0
         for m in range(k):
             z[slot, work.members[m]] = _score_neighbour(work, i, k, m, evidence, problem.rivalry)
+
+
+@inner
+def _ran_away(work: _Column, i: int, k: int, frames: float) -> bool:
+    # Chance neighbours take either sign, where a brain's are mostly positive.
+    negative = 0
+    for m in range(k):
+        negative += work.slopes[m, i] < 0
+    return k > FEW_NEIGHBOURS and k >= frames // (FRAMES_PER_NEIGHBOUR * (2 if negative > 1 else 1))
 
 
 @inner

@@ -235,5 +235,5 @@ def _figure(holding: dict, failing: dict) -> Figure:
         axes.set(title=f"Where the model {verb}", xlabel="Promised false discovery rate", ylim=0)
         axes.set(ylabel="Mean share of false edges, simulated", xticks=[0, 0.05, 0.1, 0.15, 0.2])
     key = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*key, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*key, loc="outside lower center", ncols=3, frameon=False)
     return figure
