@@ -46,14 +46,16 @@ def install(extra: str) -> None:
 
 
 def try_lowest_versions() -> None:
-    install("lint")
+    """In an environment of its own, so that it can run while .venv is being set up."""
     with tempfile.TemporaryDirectory() as folder:
-        python, uv = f"{folder}/bin/python", [PYTHON, "-m", "uv", "--quiet"]
-        call([*uv, "venv", "--python", PYTHON, folder])
-        wanted = ["--resolution", "lowest-direct", "--editable", ".[slurm]"]
-        call([*uv, "pip", "install", "--python", python, *wanted])
-        call([*uv, "pip", "install", "--python", python, "pytest", "hypothesis"])
+        venv.create(folder, with_pip=True, symlinks=True)
+        python = f"{folder}/bin/python"
+        call([python, "-m", "pip", "install", "--quiet", "uv"])
+        uv_install = [python, "-m", "uv", "--quiet", "pip", "install", "--python", python]
+        call([*uv_install, "--resolution", "lowest-direct", "--editable", ".[slurm]"])
+        call([*uv_install, "pytest", "hypothesis"])
         os.environ.update(ONE_THREAD, NUMBA_CACHE_DIR=f"{folder}/compiled")
+        call([python, "-c", COMPILE_KERNELS])
         call([python, "-m", "connectome_giss", "demo", "--out", f"{folder}/demo"])
         call([python, "-m", "pytest", "-q", "-p", "no:cacheprovider", *QUICK_TESTS])
 
