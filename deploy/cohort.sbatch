@@ -27,9 +27,13 @@ export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False
 # A worker that paused for memory would hold its task for ever. Scans that cannot fit fail instead.
 for step in TARGET SPILL PAUSE; do export "DASK_DISTRIBUTED__WORKER__MEMORY__$step=False"; done
 
-cpus=${SLURM_JOB_CPUS_PER_NODE//x/*} # "72(x2),36" becomes the sum 72*2+36
-cpus=${cpus//[()]/}
-wanted=${SLURM_NTASKS:-$(((${cpus//,/+}) / ${SLURM_CPUS_PER_TASK:-1}))}
+wanted=${SLURM_NTASKS:-}
+if [[ -z $wanted ]]; then
+    cpus=${SLURM_JOB_CPUS_PER_NODE:?is not set, so this is no Slurm job. Submit it with sbatch.}
+    cpus=${cpus//x/*} # "72(x2),36" becomes the sum 72*2+36
+    cpus=${cpus//[()]/}
+    wanted=$(((${cpus//,/+}) / ${SLURM_CPUS_PER_TASK:-1}))
+fi
 
 mkdir -p "$shared"
 private=$(mktemp -d "$shared/connectome-giss-XXXXXXXX")
@@ -86,6 +90,7 @@ srun --ntasks="$wanted" --no-kill --kill-on-bad-exit=0 --wait=0 --export=ALL "${
     "${connection[@]}" "${no_http[@]}" &>"$private/workers.log" &
 workers=$!
 # The run splits its work by the workers that it finds, so let them join first.
+joined=0
 for ((tick = 0; tick < 5 * patience; tick++)); do
     alive "$workers" || fail "The Dask workers did not start." workers
     joined=$(grep -c 'Register worker' "$private/scheduler.log" || true)

@@ -104,6 +104,27 @@ def test_the_allocation_fails_if_most_workers_do_not_join(awkward, private, monk
     assert re.search(r"Only [01] of 3 Dask workers joined", job.log.read_text())
 
 
+@pytest.mark.parametrize(
+    ("given", "said"),
+    [
+        ({"SLURM_NTASKS": "128"}, "of 128 Dask workers"),
+        ({"SLURM_JOB_CPUS_PER_NODE": "72(x2),36", "SLURM_CPUS_PER_TASK": "2"}, "of 90 Dask"),
+        ({}, "Submit it with sbatch"),
+    ],
+)
+def test_the_allocation_counts_its_workers_by_tasks_or_else_cpus(given, said, private, tmp_path):
+    (tmp_path / "srun").symlink_to("/bin/true")  # No such allocation fits on the test's Slurm.
+    stand_in = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "CONNECTOME_GISS_PATIENCE": "0"}
+    done = subprocess.run(
+        ["bash", DEPLOY / "cohort.sbatch"],
+        env=os.environ | stand_in | given,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert said in done.stderr
+
+
 @pytest.mark.parametrize("interface", ["lo", ""])
 def test_the_allocation_admits_no_stranger_and_ends_when_cancelled(
     interface, awkward, private, monkeypatch
