@@ -84,7 +84,7 @@ def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.02)
+        time.sleep(0.2)  # Asking Slurm or a store more often takes a core from what is awaited.
     return result
 
 
