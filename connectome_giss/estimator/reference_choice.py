@@ -8,7 +8,7 @@ import numpy as np
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.choosing_lam import SCORING_TOLERANCE, ToDensity
-from connectome_giss.estimator.reference import Reference, blend
+from connectome_giss.estimator.reference import Mean, Reference, blend
 from connectome_giss.estimator.rounds import carry_out
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.solvers.refit import log_determinant, refit
@@ -22,35 +22,6 @@ FOLDS = 4
 # A denser graph must gain this much log-likelihood a region, as its weights are less reliable.
 WORTH_MORE_EDGES = 0.002
 RIDGE_PER_ERROR, LEAST_RIDGE = 0.6, 0.01
-
-
-class Mean:
-    """Each pair's mean over the matrices that have it."""
-
-    def __init__(self, p: int, matrices: Iterable[Floats] = ()) -> None:
-        self.total, self.count = np.zeros((2, p, p))
-        for matrix in matrices:
-            self.add(matrix)
-
-    def add(self, matrix: Floats, times: int = 1) -> None:
-        known = ~np.isnan(matrix)
-        self.total += times * np.where(known, matrix, 0)
-        self.count += times * known
-
-    def value(self) -> Floats:
-        return np.where(self.count > 0, self.total / np.maximum(self.count, 1), np.nan)
-
-    def correlation(self) -> Floats:
-        """The value as a correlation matrix, which means over different people need not be."""
-        mean = self.value()
-        pairs = np.ix_(*[~np.isnan(mean.diagonal())] * 2)
-        block = np.nan_to_num(mean[pairs])
-        values, vectors = np.linalg.eigh(block)
-        if values[0] < -1e-6:
-            block = vectors * np.maximum(values, 0) @ vectors.T
-            block /= np.sqrt(np.outer(block.diagonal(), block.diagonal()))
-        mean[pairs] = (block + block.T) / 2
-        return mean
 
 
 class ScanCorrelation(NamedTuple):

@@ -22,7 +22,6 @@ from connectome_giss.store.reader import edge_matrices
 from connectome_giss.store.schema import COLUMNS, EDGE_COLUMNS, IDENTITY_COLUMNS
 from connectome_giss.study.columns import phenotypes_beside
 from connectome_giss.study.measures import MeasureReader, mean_of_people
-from connectome_giss.study.quality import CONSENSUS
 from connectome_giss.study.regions import region_names, region_pairs
 from connectome_giss.text_cells import spreadsheet_text
 
@@ -87,6 +86,8 @@ def _batches(
 def write_cohort(
     store: StoreReader, scans: pd.DataFrame, measure: MeasureReader, out: Path, overwrite: bool
 ) -> None:
+    from connectome_giss.study.quality import CONSENSUS
+
     def has_edge(scan: str) -> Floats:
         return np.where(np.isnan(store.partial_correlation(scan)), np.nan, store.adjacency(scan))
 

@@ -159,6 +159,7 @@ def entity_name(key: str) -> str:
     return _ALIASES.get(key.lower(), key.lower())
 
 
+@lru_cache(maxsize=16)  # Each step of the search asks several times for one name.
 def parse_name(stem: str) -> Name:
     if stem.startswith("sub-"):
         # A BIDS cohort's names differ only in the subject, so the rest is parsed once.

@@ -60,7 +60,8 @@ class Annotations:
 
     def write(self, writer: StoreWriter) -> None:
         table = writer.table
-        for scan, row in table.rows_by_scan().items():
+        has_news = self.people.tables or self.inherited_phenotypes or self.missing_codes
+        for scan, row in table.rows_by_scan().items() if has_news else ():
             stored = json.loads(table["phenotypes"][row] or "{}")
             if known := self.phenotypes_of(scan, stored_who(table, row), stored):
                 table.set(row, {"phenotypes": json.dumps(known)})

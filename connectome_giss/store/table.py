@@ -54,6 +54,8 @@ class ScanTable:
     def set(self, row: int, fields: Mapping[str, Any]) -> None:
         for name, value in fields.items():
             column = self._columns[name]
+            if column[row] == value:
+                continue
             if isinstance(value, str):
                 value = storable_text(value)
             both_nan = value != value and column[row] != column[row]

@@ -11,9 +11,7 @@ import pandas as pd
 
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import RefusedError
-from connectome_giss.estimator.reference import Reference
-from connectome_giss.estimator.reference_choice import Mean, ScanCorrelation, make_reference
-from connectome_giss.estimator.sample import free_frames
+from connectome_giss.estimator.reference import Mean, Reference
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import read_matrix
@@ -106,6 +104,10 @@ def tangent_at(mean: Floats) -> Callable[[Floats], Floats]:
 
 
 def reference_of(store: StoreReader, scans: pd.DataFrame, density: float | None) -> Reference:
+    # These load the compiler, which an export has no use for.
+    from connectome_giss.estimator.reference_choice import ScanCorrelation, make_reference
+    from connectome_giss.estimator.sample import free_frames
+
     Settings(density=density)  # Refuses one that cannot be.
     counts = scans[["n_effective", "degrees_of_freedom"]].join(scans["n_regressors"].fillna(0))
     frames = pd.Series([free_frames(*row) for row in counts.to_numpy()], scans.index)

@@ -19,7 +19,7 @@ BATCH, REGIONS = 250, 116
 # Linux's VmHWM starts afresh in a new program, where ru_maxrss inherits the parent's peak.
 STEP = """
 import re, sys
-from connectome_giss.api import open_store
+from connectome_giss import open_store
 store, out = open_store(sys.argv[1]), sys.argv[2]
 {code}
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])

@@ -87,3 +87,12 @@ def test_opening_a_store_loads_no_heavy_library(store):
         "print({'pandas', 'matplotlib', 'nilearn', 'xarray', 'networkx'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, store.path], text=True) == "set()\n"
+
+
+def test_exports_and_features_load_no_compiler(store, tmp_path):
+    code = (
+        "import sys, connectome_giss as r; store = r.open_store(sys.argv[1]); store.features(); "
+        "store.export(sys.argv[2], 'edges'); print({'numba', 'scipy.stats'} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", code, store.path, tmp_path / "edges.parquet"]
+    assert subprocess.check_output(command, text=True) == "set()\n"

@@ -149,7 +149,7 @@ class Companions:
         masks = [own.pop("brain_mask", "")]
         if not masks[0] and run.extension in NIFTI:
             masks = self._fitting(run, "mask")
-        if not (sidecar or motion or any(masks) or own or source.is_image):
+        if not (sidecar or motion or any(masks) or own or run.extension in IMAGES):
             return source
         is_needed = self._options.filters_in_time or bool(source.sidecar)
         source = source._replace(

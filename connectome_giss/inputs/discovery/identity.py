@@ -291,8 +291,8 @@ def _says_nobody(own: str) -> bool:
 
 
 def _by_folders(each: Candidate, top: str, namesakes: set[str]) -> Candidate:
-    parts = PurePath(each.folder).parts[1:]
-    below = len(parts) - len(PurePath(top).parts[1:])
+    parts = _parts_of(each.folder)
+    below = len(parts) - len(_parts_of(top))
     nearby = parts[-max(below + 1, _FOLDERS_ABOVE_A_FILE) :]
     owner = None if names_a_person(each.stem) else _owner(each, nearby, below, namesakes)
     chain = nearby[owner:] if owner is not None else parts[len(parts) - below :]
@@ -305,6 +305,11 @@ def _by_folders(each: Candidate, top: str, namesakes: set[str]) -> Candidate:
         scan_id = "_".join((each.id, *(f"{key}-{value}" for key, value in added.items())))
         return each.renamed(Identity(scan_id, each.subject, entities))
     return each._replace(entities=entities)
+
+
+@lru_cache(maxsize=16)
+def _parts_of(folder: str) -> tuple[str, ...]:
+    return PurePath(folder).parts[1:]
 
 
 def _owner(each: Candidate, parts: tuple[str, ...], below: int, namesakes: set[str]) -> int | None:

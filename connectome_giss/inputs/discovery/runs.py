@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from os.path import realpath
 from pathlib import Path
 
@@ -180,7 +180,12 @@ def task_of(run: Candidate) -> str:
     """The task as the run's name has it, or nothing."""
     if task := run.entities.get("task"):
         return task
-    words = re.split(r"[-_. ]", run.id.replace(run.subject, "", 1))
+    return _task_among(run.id.replace(run.subject, "", 1))
+
+
+@lru_cache(maxsize=1024)
+def _task_among(name: str) -> str:
+    words = re.split(r"[-_. ]", name)
     named = sorted(filter(_TASK.fullmatch, words), key=lambda word: word.lower().startswith("t"))
     is_rest = any(_REST.fullmatch(word) and word.lower().startswith("rest") for word in words)
     return next(iter(named), "rest" if is_rest else "")

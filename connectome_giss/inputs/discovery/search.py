@@ -47,6 +47,7 @@ from connectome_giss.inputs.discovery.spaces import (
 from connectome_giss.inputs.discovery.versions import check_versions, runs_left_out, usual_versions
 from connectome_giss.inputs.file_names import (
     ADVICE,
+    IMAGES,
     both_sides,
 )
 from connectome_giss.inputs.options import InputOptions, is_pattern
@@ -161,7 +162,7 @@ def _narrowed(
         runs = search.without(runs, own, search.side_files)
     runs = select(runs, options, search.passed_over)
 
-    images = [run for run in runs if run.source.is_image]
+    images = [run for run in runs if run.extension in IMAGES]
     fitting = {run.source.path for run in in_the_atlas_space(images, options)}
     elsewhere = {run.source.path: run for run in images if run.source.path not in fitting}
     runs = search.without(

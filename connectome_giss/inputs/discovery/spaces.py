@@ -7,6 +7,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.discovery.identity import Candidate
 from connectome_giss.inputs.file_names import (
     GIFTI,
+    IMAGES,
     VOLUMES,
     parse_name,
     split_extension,
@@ -92,7 +93,7 @@ def check_spaces(
 
     `others` are those of the participants who were not chosen.
     """
-    if options.ignore_space:
+    if options.ignore_space or not any(run.extension in IMAGES for run in runs):
         return runs
     if not lenient:
         # One person's job may be given that person's atlas, if its path says whose it is.
@@ -160,6 +161,8 @@ def check_whose_atlas(
     runs: list[Candidate], options: InputOptions, everyone: Collection[str]
 ) -> None:
     """Refuse to apply an atlas that is named for one person to another."""
+    if not any(run.extension in IMAGES for run in runs):
+        return
     people = {subject_key(subject): subject for subject in everyone}
     shared = "" if is_pattern(options.atlas) else options.atlas or ""
     owners: dict[str, str] = {}

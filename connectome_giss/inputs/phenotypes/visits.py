@@ -126,93 +126,110 @@ def given_to_all_visits(
 def _visit_column(
     header: list[str], rows: Rows, scans: Sequence[Who], has_other_keys: bool
 ) -> Keys:
-    sessions = {key_of("session", scan.session) for scan in scans} - {""}
-    called = [name for name in header if _VISIT_NAME.fullmatch(column_key(name))]
-    if not sessions:
-        has_several = len({scan.subject for scan in scans}) < len(scans)
-        for name in (*called, *header) if has_several and not has_other_keys else called:
-            if words := _named_visits(name, rows, scans):
-                said = f"its rows were matched to the scans whose names have their {name}."
-                return Keys({"session": name}, note=said, words=words)
-        places = {(s.subject, s.task if s.run else s.id, s.file.rpartition("/")[0]) for s in scans}
-        if called and len(places) > len({scan.subject for scan in scans}):
-            said = (
-                f"the scans name no session, so a row holds for all of a person's scans, whatever "
-                f"its {called[0]}. If they are of several visits, list them in a manifest."
-            )
-            return Keys({"session": called[0]}, note=said)
-        return Keys({"session": called[0]} if called else {})
+    """It is the one column that holds the scans' sessions. Any doubt of that is a question."""
+    if not (sessions := {key_of("session", scan.session) for scan in scans} - {""}):
+        return _without_sessions(header, rows, scans, has_other_keys)
     shares = {name: _share_matched("session", name, rows, scans) for name in header}
-    fitting = [
-        name for name in header if shares[name] and _is_of_visits(name, rows, sessions, shares)
-    ]
-    likeliest = (
-        [name for name in fitting if name in called]
-        or [name for name in fitting if _VISIT_HINT.search(name.lower())]
-        or fitting
-    )
-    best = [name for name in likeliest if shares[name] == max(map(shares.__getitem__, likeliest))]
-    ours = list_some(sorted({scan.session for scan in scans} - {""}), 6)
-    if best and not (best[0] in called or _VISIT_HINT.search(best[0].lower())):
+    best = _likeliest([x for x in header if _is_of_visits(x, rows, sessions, shares[x])], shares)
+    if best and not _rank_of_name(best[0]):
         runs = {key_of("run", scan.run) for scan in scans} - {""}
         if runs == set(_keys(best[0], rows)) - {""} and not has_other_keys:
-            question = (
+            return _asking(
                 f"{best[0]} could be the visit or the run. Add --phenotype-session {best[0]}, or "
                 "call the column run."
             )
-            return Keys({}, True, question)
-        rivals = [x for x in called if _varies(x, rows)]
+        rivals = [x for x in header if _is_called_visit(x) and _varies(x, rows)]
         rivals += [x for x in header if x not in best and _is_a_rival(x, best[0], rows)]
         # Any column of 0 and 1 has the one session's number.
         is_chance = len(sessions) == 1 and min(sessions).isdecimal()
         best = [] if is_chance else best + rivals[:1]
     if len({tuple(_keys(name, rows)) for name in best}) > 1:
-        question = (
+        return _asking(
             f"{' and '.join(best)} could each be the visit. Name one with --phenotype-session."
         )
-        return Keys({}, True, question)
     if best and not _may_be_shifted(set(_keys(best[0], rows)), sessions):
-        said = "" if best[0] in called else f"its rows were matched to the sessions by {best[0]}."
-        return Keys({"session": best[0]}, note=said)
+        said = f"its rows were matched to the sessions by {best[0]}."
+        return Keys({"session": best[0]}, note="" if _is_called_visit(best[0]) else said)
+    ours = list_some(sorted({scan.session for scan in scans} - {""}), 6)
     # No other column holds such a word as m12 by chance.
     spelt = {key for key in sessions if len(key) > 1 and not key.isdecimal()}
-    if not (doubted := best or called or [x for x in header if spelt & {*_keys(x, rows)}]):
-        repeated = sum(any(row != own[0] for row in own) for own in rows.values())
-        if not has_other_keys and repeated > _SHARE_REPEATED * len(rows):
-            question = (
-                f"people have several rows, and no column holds the scans' sessions ({ours}). Add "
-                "one, or name it with --phenotype-session."
-            )
-            return Keys({}, True, question)
-        constant = (x for x in header if shares[x] and len(set(_keys(x, rows))) == 1)
-        if len(sessions) > 1 and (name := next(constant, "")):
-            hint = f"If {name} is the visit that its rows are of, add --phenotype-session {name}."
-            return Keys({}, note=hint)
+    doubted = best or [*filter(_is_called_visit, header)]
+    for name in doubted or (x for x in header if spelt & {*_keys(x, rows)}):
+        return _of_other_visits(name, rows, ours)
+    repeated = sum(any(row != own[0] for row in own) for own in rows.values())
+    if not has_other_keys and repeated > _SHARE_REPEATED * len(rows):
+        return _asking(
+            f"people have several rows, and no column holds the scans' sessions ({ours}). Add "
+            "one, or name it with --phenotype-session."
+        )
+    constant = (x for x in header if shares[x] and len(set(_keys(x, rows))) == 1)
+    if len(sessions) > 1 and (name := next(constant, "")):
+        hint = f"If {name} is the visit that its rows are of, add --phenotype-session {name}."
+        return Keys({}, note=hint)
+    return Keys({})
+
+
+def _without_sessions(
+    header: list[str], rows: Rows, scans: Sequence[Who], has_other_keys: bool
+) -> Keys:
+    """The scans name no session, but a word in their names may stand for one."""
+    called, n_people = [*filter(_is_called_visit, header)], len({scan.subject for scan in scans})
+    for name in (*called, *header) if n_people < len(scans) and not has_other_keys else called:
+        if words := _named_visits(name, rows, scans):
+            said = f"its rows were matched to the scans whose names have their {name}."
+            return Keys({"session": name}, note=said, words=words)
+    places = {(s.subject, s.task if s.run else s.id, s.file.rpartition("/")[0]) for s in scans}
+    if called and len(places) > n_people:
+        said = (
+            f"the scans name no session, so a row holds for all of a person's scans, whatever "
+            f"its {called[0]}. If they are of several visits, list them in a manifest."
+        )
+        return Keys({"session": called[0]}, note=said)
+    return Keys({"session": called[0]} if called else {})
+
+
+def _of_other_visits(name: str, rows: Rows, ours: str) -> Keys:
+    if not any(_keys(name, rows)):
         return Keys({})
-    theirs = set(_keys(doubted[0], rows)) - {""}
-    if not theirs:
-        return Keys({})
-    cells = sorted({row[doubted[0]] for own in rows.values() for row in own})
-    question = (
-        f"the visits in {doubted[0]} ({list_some(cells, 6)}) are not the scans' sessions ({ours}). "
-        f"Write them alike. Or add --phenotype-session {doubted[0]} to match them as they are, or "
+    cells = sorted({row[name] for own in rows.values() for row in own})
+    return _asking(
+        f"the visits in {name} ({list_some(cells, 6)}) are not the scans' sessions ({ours}). "
+        f"Write them alike. Or add --phenotype-session {name} to match them as they are, or "
         f"--phenotype-session {NO_COLUMN} if the rows hold for every visit."
     )
-    return Keys({}, True, question)
 
 
-def _is_of_visits(name: str, rows: Rows, sessions: set[str], shares: Mapping[str, float]) -> bool:
+def _asking(question: str) -> Keys:
+    return Keys({}, unusable=True, note=question)
+
+
+def _is_called_visit(name: str) -> bool:
+    return bool(_VISIT_NAME.fullmatch(column_key(name)))
+
+
+def _rank_of_name(name: str) -> int:
+    """2 if it says that the column is of visits, 1 if it hints at that, and otherwise 0."""
+    return 2 if _is_called_visit(name) else int(bool(_VISIT_HINT.search(name.lower())))
+
+
+def _likeliest(columns: list[str], shares: Mapping[str, float]) -> list[str]:
+    """By their names, and then by the share of scans that they match."""
+    ranks = {name: (_rank_of_name(name), shares[name]) for name in columns}
+    return [name for name in columns if ranks[name] == max(ranks.values())]
+
+
+def _is_of_visits(name: str, rows: Rows, sessions: set[str], share_matched: float) -> bool:
     """A sex coded 1 and 2 has the sessions' values too, so more than that must show."""
-    if _VISIT_NAME.fullmatch(column_key(name)):
-        return True
+    if not share_matched or _is_called_visit(name):
+        return bool(share_matched)
     if _varies(name, rows):
         keys = ([key_of("session", row.get(name, "")) for row in own] for own in rows.values())
         several = [own for own in keys if len(own) > 1]
-        return shares[name] >= 0.5 and 2 * sum(len({*own}) > 1 for own in several) > len(several)
+        return share_matched >= 0.5 and 2 * sum(len({*own}) > 1 for own in several) > len(several)
     cells = {row.get(name, "") for own in rows.values() for row in own}
     is_spelt_so = all(re.search(r"^0\d|[A-Za-z]", cell) for cell in cells if not is_missing(cell))
     is_among = set(_keys(name, rows)) - {""} <= sessions
-    return is_among and (is_spelt_so or bool(_VISIT_HINT.search(name.lower())))
+    return is_among and (is_spelt_so or bool(_rank_of_name(name)))
 
 
 def _is_a_rival(name: str, chosen: str, rows: Rows) -> bool:

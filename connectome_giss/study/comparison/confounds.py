@@ -13,23 +13,25 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from connectome_giss.arrays import Floats, Ints
+from connectome_giss.arrays import Ints
 from connectome_giss.notes import JOINED_RUNS
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import notes_of, redo_advice_for
 from connectome_giss.store.schema import IDENTITY_COLUMNS
 from connectome_giss.study.columns import is_numeric, is_site, motion_of, texts_of
+from connectome_giss.study.comparison.associations import (
+    SomeTests,
+    p_of_columns,
+    p_with_effect,
+    share_explained,
+)
 from connectome_giss.study.comparison.design import Design, subgroups
-from connectome_giss.study.comparison.exchange import Batches, Exchange
 from connectome_giss.study.comparison.outcome import ALPHA
-from connectome_giss.study.comparison.regression import Model, Regression, indicator, less_means
+from connectome_giss.study.comparison.regression import Model, indicator, less_means
 from connectome_giss.study.comparison.terms import OCCASIONS
 from connectome_giss.study.options import LEVELS, MEASURES, ComparisonOptions
 from connectome_giss.wording import counted, list_some
 
-SAMPLED_TESTS = 256
-VALUES_AT_ONCE = 3_000_000
-DRAWS, FEWER_DRAWS = 999, 199
 FIGURE_LEVEL, GROUPING_LEVEL, BEARING_LEVEL = 0.01, 0.03, 0.01
 FOLLOW_UP_LEVEL = 0.05
 CLOSE_SHARE = 0.15  # Of the tested column's variance, that another column explains.
@@ -49,15 +51,10 @@ _EQUAL_FRAMES = "Fit again with --frames"
 
 
 def cautions_of(
-    store: StoreReader,
-    design: Design,
-    options: ComparisonOptions,
-    sampled: Floats,
-    strongest: Floats,
-    has_finding: bool,
+    store: StoreReader, tests: SomeTests, options: ComparisonOptions, has_finding: bool
 ) -> list[str]:
-    """`sampled` and `strongest` are the cells' values of some tests, by lot and by their result."""
-    search = _Search(store, design, options, sampled, strongest, has_finding)
+    design = tests.design
+    search = _Search(store, design, options, tests, has_finding)
     found = redo_advice_for(store, design.selection.scans.index)
     found += [*search.of_figures(), *search.of_tasks(), *search.of_columns()]
     found += [*search.of_follow_up(), *_of_counts(design)]
@@ -71,8 +68,7 @@ class _Search:
     store: StoreReader
     design: Design
     options: ComparisonOptions
-    sampled: Floats
-    strongest: Floats
+    tests: SomeTests
     has_finding: bool
 
     @cached_property
@@ -141,7 +137,10 @@ class _Search:
                 f"A person's scans of different tasks ({listed}) were averaged. {advice}, or "
                 "compare them with --by task or --moderator task."
             )
-        elif "task" not in design.adjusted and self._p_values([tasks])[0] <= GROUPING_LEVEL:
+        elif (
+            "task" not in design.adjusted
+            and p_of_columns(self.design, [tasks])[0] <= GROUPING_LEVEL
+        ):
             remedy = f"{advice}, or add --covariates task."
             yield f"The task ({listed}) differs with {design.effect}. {remedy}"
 
@@ -155,11 +154,7 @@ class _Search:
         weights = indicator(people) @ steps**2
         if np.ptp(np.bincount(people)) == 0 or weights.std() < LEAST_SHIFT * weights.mean():
             return
-        values = np.hstack([self.sampled, self.strongest])
-        slopes = indicator(people) @ (steps * values) / np.maximum(weights, 1e-12)
-        model = Model.of(weights, weights[:, :0], np.zeros(len(weights)))
-        flips = Exchange(np.arange(len(weights)), len(weights), None).schemes(model.own, DRAWS, 0)
-        if (p := self._rarity(Regression(slopes, model), flips[0])) <= FOLLOW_UP_LEVEL:
+        if (p := self.tests.p_of_own_slopes(steps, weights)) <= FOLLOW_UP_LEVEL:
             yield (
                 f"People who were followed for longer change differently (p = {p:.2g}), and weigh "
                 "more. So the effect is not the mean over people. Choose the occasions that "
@@ -199,12 +194,15 @@ class _Search:
     def _of_groupings(self, columns: dict[str, pd.Series]) -> Iterator[str]:
         effect, found = self.design.effect, []
         for (name, column), p in zip(
-            columns.items(), self._p_values([*columns.values()]), strict=True
+            columns.items(), p_of_columns(self.design, [*columns.values()]), strict=True
         ):
             if p > GROUPING_LEVEL:
                 continue
             values = self.design.as_nuisance(column)
-            bearing, share = self._bearing(values), self._share_explained(values)
+            bearing, share = (
+                self.tests.p_of_bearing(values),
+                share_explained(self.design.model, values),
+            )
             # A column that follows the effect closely leaves too little to show its own bearing.
             may_hide = self.has_finding and share >= CLOSE_SHARE and p <= FIGURE_LEVEL / 2
             if bearing is None:
@@ -234,7 +232,7 @@ class _Search:
 
     def _of_codes(self, column: pd.Series) -> Iterator[str]:
         name = str(column.name)
-        bearing = self._bearing(self.design.as_nuisance(column))
+        bearing = self.tests.p_of_bearing(self.design.as_nuisance(column))
         if (bearing is not None and bearing <= BEARING_LEVEL) or _CODE_NAME.search(name):
             shown = (
                 f", but the connections follow them in no straight line (p = {bearing:.2g})"
@@ -252,7 +250,7 @@ class _Search:
         if typical > LARGEST_TYPICAL_FAMILY:
             return ""
         labels = pd.factorize(column.groupby(self.design.cell).first())[0]
-        likeness, z = self._likeness(labels)
+        likeness, z = self.tests.likeness(labels)
         if not (z > LEAST_Z or (_FAMILY_NAME.search(name) and z > 1.5)):
             return ""
         return (
@@ -260,68 +258,6 @@ class _Search:
             f"values in {counted(len(shared), 'small set')}, and their connections are alike (r = "
             f"{likeness:.2f}). Relatives were taken as independent. Add --families {name}."
         )
-
-    def _likeness(self, labels: Ints) -> tuple[float, float]:
-        """The mean correlation of the people who share a label, and its z among shuffled labels."""
-        design, residuals = self.design, self._residuals
-        if design.within:  # What counts is each person's effect.
-            residuals = indicator(design.people) @ (design.model.own[:, :1] * residuals)
-            labels = labels[np.unique(design.people, return_index=True)[1]]
-        residuals, labels = residuals[labels >= 0], labels[labels >= 0]
-        rows = residuals / np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-300)
-        sizes, rng = np.bincount(labels), np.random.default_rng(0)
-
-        n_pairs = max(int(sizes @ (sizes - 1)), 1)
-
-        def mean_product(order: Ints) -> float:
-            return float(((indicator(order) @ rows) ** 2).sum() - (rows**2).sum()) / n_pairs
-
-        null = [mean_product(rng.permutation(labels)) for _ in range(30)]
-        observed = mean_product(labels)
-        return observed, float((observed - np.mean(null)) / max(float(np.std(null)), 1e-12))
-
-    @cached_property
-    def _residuals(self) -> Floats:
-        model = self.design.model
-        full = Model.of(model.tested, np.hstack([model.nuisance, model.tested]), model.blocks)
-        return Regression(self.sampled, full).unit_residuals
-
-    def _bearing(self, values: Floats) -> float | None:
-        """The p of these columns' bearing on the tests, or None if the model has them all."""
-        model = self.design.model
-        full = Model.of(values, np.hstack([model.nuisance, model.tested]), model.blocks)
-        basis, strength, _ = np.linalg.svd(full.own, full_matrices=False)
-        full = Model(basis[:, strength > 1e-6], full.blocks, full.nuisance)
-        if not full.tested.size or full.dof < 2:
-            return None
-        fit = Regression(np.hstack([self.sampled, self.strongest]), full)
-        exchange = self.design.exchange
-        # Shuffles alone, and within no category, so that unequal variance counts as a bearing too.
-        strata = None if self.design.within else full.blocks
-        plain = Exchange(exchange.units, exchange.n_units, strata, exchange.families)
-        return self._rarity(fit, plain.schemes(full.own, FEWER_DRAWS, 0)[-1])
-
-    def _rarity(self, fit: Regression, batches: Batches) -> float:
-        """The p of the sampled tests together, or of the largest of them and the strongest."""
-        draws = [fit.statistics(x) for _, x in batches]
-        squares = np.nan_to_num(np.vstack([fit.observed(), *draws]) ** 2)
-        overall, largest = squares[:, : self.sampled.shape[1]].mean(axis=1), squares.max(axis=1)
-        return min(1.0, 2 * min(float(np.mean(x >= x[0] * (1 - 1e-4))) for x in (overall, largest)))
-
-    def _share_explained(self, values: Floats) -> float:
-        model = self.design.model
-        wider = Model.of(model.tested, np.hstack([model.nuisance, values]), model.blocks)
-        return float(1 - (wider.own**2).sum() / (model.own**2).sum())
-
-    def _p_values(self, columns: list[pd.Series], model: Model | None = None) -> list[float]:
-        """How rarely the design's own draws make each column go with the effect so closely."""
-        design, found, parts = self.design, list[float](), []
-        for count, column in enumerate(columns, 1):
-            parts.append(design.as_nuisance(column))
-            if count == len(columns) or sum(part.size for part in parts) > VALUES_AT_ONCE:
-                found += _p_values(parts, model or design.model, design.exchange)
-                parts = []
-        return found
 
     def _differs(
         self,
@@ -343,7 +279,7 @@ class _Search:
         along = np.linalg.qr(model.own)[0].T @ np.nan_to_num(values - np.nanmean(values, axis=0))
         if 2 * np.linalg.norm(along) / np.sqrt(len(by_cell)) < least_shift * np.nanmean(by_cell):
             return ""
-        if (p := _p_values([values], model, design.exchange)[0]) > FIGURE_LEVEL:
+        if (p := p_with_effect(design, [values], model)[0]) > FIGURE_LEVEL:
             return ""
         means = [
             f"{np.nanmean(by_cell[members]):.3g} in {' and '.join(label)}"
@@ -363,10 +299,10 @@ class _Search:
         said = self._differs(self._scans["density"].rename("Density"), LEAST_SHIFT)
         if not said or LEVELS[self.options.level].in_own_units:
             return said
-        values = np.nan_to_num(self.sampled)
+        values = np.nan_to_num(self.tests.sampled)
         others = values.sum(axis=0) - (indicator(self.design.people) @ values)[self.design.people]
         strength = np.einsum("ij,ij->i", values, others)[:, None]
-        p = _p_values([strength], self._without_figures, self.design.exchange)[0]
+        p = p_with_effect(self.design, [strength], self._without_figures)[0]
         return said if p <= ALPHA else ""
 
     def _which_regions_differ(self) -> str:
@@ -374,7 +310,7 @@ class _Search:
         common = missing.where(
             missing.isin(missing.value_counts().index[:MOST_CATEGORIES]), "other"
         )
-        if (p := self._p_values([common], self._without_figures)[0]) > FIGURE_LEVEL / 2:
+        if (p := p_of_columns(self.design, [common], self._without_figures)[0]) > FIGURE_LEVEL / 2:
             return ""
         return f"Which regions are missing differs with {self.design.effect} (p = {p:.2g})."
 
@@ -392,17 +328,6 @@ class _Search:
             return int(joined.values["runs"]) if joined else 1
 
         return self._scans.index.to_series().map(count)
-
-
-def _p_values(parts: list[Floats], model: Model, exchange: Exchange) -> list[float]:
-    """For each set of columns, by the sum of their squared correlations with the tested ones."""
-    fit = Regression(np.hstack(parts), model)
-    draws = [fit.statistics(x) for _, x in exchange.schemes(model.own, DRAWS, 0)[-1]]
-    squares = np.nan_to_num(np.vstack([fit.observed(), *draws]) ** 2)
-    squares /= squares + np.maximum(fit.dof, 1) / model.tested.shape[1]
-    starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
-    sums = np.add.reduceat(squares, starts, axis=1)
-    return list(np.mean(sums >= sums[0] * (1 - 1e-4), axis=0))
 
 
 def _of_counts(design: Design) -> Iterator[str]:

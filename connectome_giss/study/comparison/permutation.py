@@ -11,7 +11,8 @@ import pandas as pd
 from connectome_giss.arrays import Bools, Floats, Ints
 from connectome_giss.errors import RefusedError
 from connectome_giss.store import StoreReader
-from connectome_giss.study.comparison.confounds import SAMPLED_TESTS, cautions_of
+from connectome_giss.study.comparison.associations import SAMPLED_TESTS, SomeTests
+from connectome_giss.study.comparison.confounds import cautions_of
 from connectome_giss.study.comparison.design import SMALLEST_GROUP, Design, build_design, subgroups
 from connectome_giss.study.comparison.exchange import Exchange
 from connectome_giss.study.comparison.levels import Tests, of_regions
@@ -70,7 +71,7 @@ def permutation_test(
     each = each.set_axis(tests.names.index).iloc[np.lexsort((-np.abs(observed), each["p_fwe"]))]
     table = table if engine.components else each
     has_finding = bool((table.filter(["p_fwe", "p_fdr"]) <= ALPHA).any(axis=None))
-    sampled, strongest = np.hstack(engine.sampled), np.hstack(engine.strongest)
+    some_tests = SomeTests(design, np.hstack(engine.sampled), np.hstack(engine.strongest))
     return Comparison(
         table,
         design,
@@ -82,7 +83,7 @@ def permutation_test(
         origin=measure.origin,
         threshold=threshold,
         effects=each,
-        warnings=cautions_of(store, design, options, sampled, strongest, has_finding),
+        warnings=cautions_of(store, some_tests, options, has_finding),
         regions=options.regions,
         lost=sets_lost(store, design),
     )

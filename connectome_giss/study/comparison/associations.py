@@ -1,0 +1,126 @@
+"""Whether a column goes with the tested effect, and whether it bears on the tested values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from connectome_giss.arrays import Floats, Ints
+from connectome_giss.study.comparison.design import Design
+from connectome_giss.study.comparison.exchange import Batches, Exchange
+from connectome_giss.study.comparison.regression import Model, Regression, indicator
+
+SAMPLED_TESTS = 256
+VALUES_AT_ONCE = 3_000_000
+DRAWS, FEWER_DRAWS = 999, 199
+SHUFFLES_FOR_A_Z = 30
+
+
+def p_with_effect(design: Design, parts: list[Floats], model: Model | None = None) -> list[float]:
+    """How rarely the design's own draws make each set of the cells' columns go with the effect.
+
+    A set's statistic is the sum of its columns' squared correlations with the tested ones.
+    """
+    model = model or design.model
+    fit = Regression(np.hstack(parts), model)
+    squares = _squared_statistics(fit, design.exchange.schemes(model.own, DRAWS, 0)[-1])
+    squares /= squares + np.maximum(fit.dof, 1) / model.tested.shape[1]
+    starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
+    return list(_p_of_first(np.add.reduceat(squares, starts, axis=1)))
+
+
+def p_of_columns(
+    design: Design, columns: list[pd.Series], model: Model | None = None
+) -> list[float]:
+    """As `p_with_effect`, for any number of columns of the scans."""
+    found, parts = list[float](), []
+    for count, column in enumerate(columns, 1):
+        parts.append(design.as_nuisance(column))
+        if count == len(columns) or sum(part.size for part in parts) > VALUES_AT_ONCE:
+            found += p_with_effect(design, parts, model)
+            parts = []
+    return found
+
+
+def share_explained(model: Model, values: Floats) -> float:
+    """Of the tested columns' variance, by these further covariates."""
+    wider = Model.of(model.tested, np.hstack([model.nuisance, values]), model.blocks)
+    return float(1 - (wider.own**2).sum() / (model.own**2).sum())
+
+
+@dataclass(frozen=True)
+class SomeTests:
+    """The cells' values of a few tests, which stand for all."""
+
+    design: Design
+    sampled: Floats  # Drawn by lot.
+    strongest: Floats
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.hstack([self.sampled, self.strongest])
+
+    def p_of_bearing(self, columns: Floats) -> float | None:
+        """The p of these columns' bearing on the tests, or None if the model has them all."""
+        full = self._beside_the_model(columns)
+        basis, strength, _ = np.linalg.svd(full.own, full_matrices=False)
+        full = Model(basis[:, strength > 1e-6], full.blocks, full.nuisance)
+        if not full.tested.size or full.dof < 2:
+            return None
+        exchange = self.design.exchange
+        # Shuffles alone, and within no category, so that unequal variance counts as a bearing too.
+        strata = None if self.design.within else full.blocks
+        plain = Exchange(exchange.units, exchange.n_units, strata, exchange.families)
+        return self._p(Regression(self.values, full), plain.schemes(full.own, FEWER_DRAWS, 0)[-1])
+
+    def p_of_own_slopes(self, steps: Floats, weights: Floats) -> float:
+        """The p that people's own slopes on the cells' `steps` follow their `weights`."""
+        sums = indicator(self.design.people) @ (steps * self.values)
+        model = Model.of(weights, weights[:, :0], np.zeros(len(weights)))
+        flips = Exchange(np.arange(len(weights)), len(weights), None).schemes(model.own, DRAWS, 0)
+        return self._p(Regression(sums / np.maximum(weights, 1e-12), model), flips[0])
+
+    def likeness(self, labels: Ints) -> tuple[float, float]:
+        """The mean correlation of the people who share a label, and its z among shuffled labels."""
+        design, residuals = self.design, self._residuals
+        if design.within:  # What counts is each person's effect.
+            residuals = indicator(design.people) @ (design.model.own[:, :1] * residuals)
+            labels = labels[np.unique(design.people, return_index=True)[1]]
+        residuals, labels = residuals[labels >= 0], labels[labels >= 0]
+        rows = residuals / np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-300)
+        sizes, rng = np.bincount(labels), np.random.default_rng(0)
+        n_pairs = max(int(sizes @ (sizes - 1)), 1)
+
+        def mean_product(order: Ints) -> float:
+            return float(((indicator(order) @ rows) ** 2).sum() - (rows**2).sum()) / n_pairs
+
+        null = [mean_product(rng.permutation(labels)) for _ in range(SHUFFLES_FOR_A_Z)]
+        observed = mean_product(labels)
+        return observed, float((observed - np.mean(null)) / max(float(np.std(null)), 1e-12))
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        full = self._beside_the_model(self.design.model.tested)
+        return Regression(self.sampled, full).unit_residuals
+
+    def _beside_the_model(self, columns: Floats) -> Model:
+        model = self.design.model
+        return Model.of(columns, np.hstack([model.nuisance, model.tested]), model.blocks)
+
+    def _p(self, fit: Regression, batches: Batches) -> float:
+        """Of the sampled tests together, or of the largest of them and the strongest."""
+        squares = _squared_statistics(fit, batches)
+        overall, largest = squares[:, : self.sampled.shape[1]].mean(axis=1), squares.max(axis=1)
+        return min(1.0, 2 * float(_p_of_first(np.column_stack([overall, largest])).min()))
+
+
+def _squared_statistics(fit: Regression, batches: Batches) -> Floats:
+    """The observed ones in the first row, and a row for each draw."""
+    draws = [fit.statistics(batch) for _, batch in batches]
+    return np.asarray(np.nan_to_num(np.vstack([fit.observed(), *draws]) ** 2))
+
+
+def _p_of_first(statistics: Floats) -> Floats:
+    """The draws have single precision, so a tie is allowed some rounding."""
+    return np.asarray(np.mean(statistics >= statistics[0] * (1 - 1e-4), axis=0))
