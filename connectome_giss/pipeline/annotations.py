@@ -1,8 +1,8 @@
 """Region names and phenotypes, which any run may add or correct without recomputing a scan."""
 
 import json
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Annotations:
     inherited_phenotypes: dict[str, str] = field(default_factory=dict)
     joined_runs: dict[str, list[Who]] = field(default_factory=dict)
     missing_codes: tuple[str, ...] = ()
+    from_earlier_tables: frozenset[str] = frozenset()  # Columns, for scans with no row tonight.
+    known_before: frozenset[str] = frozenset()  # Subjects.
 
     @classmethod
     def read(cls, surveyed: Survey, options: InputOptions, scans: Iterable[Who]) -> "Annotations":
@@ -46,6 +48,23 @@ class Annotations:
             options.phenotype_missing,
         )
 
+    def beside(self, stored: Iterable[tuple[Who, dict[str, Value]]]) -> "Annotations":
+        """With what scans already have, which may be from a table of another visit.
+
+        A column whose values are all those of the person's other scans was given to every visit by
+        mistake, and is not kept.
+        """
+        columns, subjects = set[str](), set[str]()
+        for scan, values in stored if self.people.tables else ():
+            subjects.update([scan.subject] if values else ())
+            others = self.people.of_other_scans(scan) if values else {}
+            columns.update(
+                k for k, theirs in others.items() if values.get(k) not in {None, *theirs}
+            )
+        return replace(
+            self, from_earlier_tables=frozenset(columns), known_before=frozenset(subjects)
+        )
+
     def phenotypes_of(self, scan: str, named: Who, stored: dict[str, Value]) -> dict[str, Value]:
         """A scan of joined runs has what all of those have alike."""
         runs = self.joined_runs.get(scan) or [named]
@@ -55,6 +74,9 @@ class Annotations:
         alike = {
             k: v if all(other.get(k) == v for other in others) else None for k, v in first.items()
         }
+        if self.from_earlier_tables:
+            kept = self.from_earlier_tables & self.people.of_other_scans(named).keys()
+            alike = {k: v for k, v in alike.items() if k not in kept or stored.get(k) is None}
         earlier = stored | json.loads(self.inherited_phenotypes.get(scan) or "{}")
         return without_codes(earlier, self.missing_codes) | alike
 
@@ -77,11 +99,23 @@ class Annotations:
     def notes(self, is_left_out: Callable[[str], bool]) -> list[str]:
         rows = [person for person in self.people.unmatched_rows if not is_left_out(person)]
         unmatched = {
-            "Subjects with no phenotypes": self.people.unmatched_subjects,
+            "Subjects with no phenotypes": [
+                each for each in self.people.unmatched_subjects if each not in self.known_before
+            ],
             "Phenotype rows with no scan": rows,
         }
         lines = [f"{what} ({len(ids)}): {list_some(ids)}" for what, ids in unmatched.items() if ids]
+        if self.from_earlier_tables:
+            lines.append(
+                "Scans with no row tonight keep what they had from an earlier table: "
+                f"{list_some(sorted(self.from_earlier_tables))}."
+            )
         return [*(self.regions.notes if self.regions else ()), *self.people.notes, *lines]
+
+
+def stored_phenotypes(table: ScanTable) -> Iterator[tuple[Who, dict[str, Value]]]:
+    for row in table.rows_by_scan().values():
+        yield stored_who(table, row), json.loads(table["phenotypes"][row] or "{}")
 
 
 def stored_who(table: ScanTable, row: int) -> Who:

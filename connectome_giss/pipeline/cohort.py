@@ -19,7 +19,7 @@ from connectome_giss.inputs.phenotypes import who
 from connectome_giss.inputs.phenotypes.visits import Who
 from connectome_giss.inputs.scan import Scan
 from connectome_giss.options import documents, takes_arguments_of
-from connectome_giss.pipeline.annotations import Annotations, stored_who
+from connectome_giss.pipeline.annotations import Annotations, stored_phenotypes, stored_who
 from connectome_giss.pipeline.options import RunOptions
 from connectome_giss.pipeline.plan import Plan, identity_of, make_plan
 from connectome_giss.pipeline.request import (
@@ -174,6 +174,7 @@ def run(
         if writer and not surveyed.origin:
             refuse_unapplied_options(plan, scans, writer, request.options, surveyed.layout)
         annotations = Annotations.read(surveyed, request.options, _everyone(scans, plan, writer))
+        annotations = annotations.beside(stored_phenotypes(writer.table) if writer else ())
         cluster = None
         if work := plan.to_compute:
             tasks = most_tasks(len(surveyed.layout.regions), len(work), request.run.block_size)

@@ -149,15 +149,15 @@ def extract(
         replace(options, phenotypes=()), layout, root, settings, _names(surveyed, annotations)
     )
     there = [derivative.read_sidecar(derivative.table_path(root, scan)) for scan in found.scans]
+    stored = [old.get("Phenotypes", {}) for old in there]
+    annotations = annotations.beside(zip(map(who, found.scans), stored, strict=True))
     scans = [
         replace(
             scan,
             members=(),
-            phenotypes=json.dumps(
-                annotations.phenotypes_of(scan.id, who(scan), old.get("Phenotypes", {}))
-            ),
+            phenotypes=json.dumps(annotations.phenotypes_of(scan.id, who(scan), known)),
         )
-        for scan, old in zip(found.scans, there, strict=True)
+        for scan, known in zip(found.scans, stored, strict=True)
     ]
     to_do, sidecars = _plan(job, scans, there)
     is_new = {k: not derivative.table_path(root, scan).exists() for k, scan in to_do.items()}

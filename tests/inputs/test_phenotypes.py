@@ -35,6 +35,17 @@ def test_a_number_that_two_people_share_joins_nobody(tmp_path):
     assert people.by_subject == {"01": {"age": 9}, "1": {"age": 8}}
 
 
+def test_numbers_that_may_begin_again_in_each_group_are_doubted(tmp_path):
+    rows = ["id,age", "1,9", "2,8", "3,7"]
+    people = join(tmp_path, rows, ["PAT01", "PAT02", "CON03"])
+    assert "CON03 was taken for the table's 3" in people.notes[0]
+    assert join(tmp_path, rows, ["PAT01", "PAT02", "CON01", "CON03"]).by_subject == {}
+    assert not join(tmp_path, rows, ["P01", "P02", "P03"]).notes
+    assert not join(tmp_path, ["id,age", "50952,9", "50272,8"], ["NYU_50952", "UM_50272"]).notes
+    people = join(tmp_path, ["id,age", "PAT01,9", "CON02,8"], ["1", "2"])
+    assert "was taken for the table's CON02" in people.notes[0]
+
+
 def test_rows_of_one_subject_keep_what_they_agree_on(tmp_path):
     people = join(tmp_path, ["subject,age,sex", "1,9,F", "1,10,F"], ["1"])
     assert people.by_subject == {"1": {"age": None, "sex": "F"}}

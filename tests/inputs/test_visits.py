@@ -184,7 +184,7 @@ def test_likely_missing_codes_are_pointed_out_and_can_be_stated(tmp_path, rng, c
 @pytest.mark.parametrize(
     ("header", "rows", "sessions", "asked"),
     [
-        ("visit", ["1", "2", "1", ""], "12", "Left empty"),
+        ("visit", ["1", "2", "1", ""], "12", "Not joined"),
         ("VISCODE", ["bl", None, None, "m12"], ["M00", "M12"], "--phenotype-session VISCODE"),
         (
             "drug,date",

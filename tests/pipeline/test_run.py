@@ -284,6 +284,27 @@ def test_phenotypes_are_joined_by_session_and_a_later_table_adds_to_them(tmp_pat
     assert known[list(expected)].to_dict("list") == expected
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_for_each_wave_adds_to_the_waves_before(run, out, seed):
+    rng = np.random.default_rng(seed)
+    rows = [(a, b, rng.integers(3)) for b in (1, 2, 3) for a in range(6) if b == 1 or a != seed]
+    table = pd.DataFrame(rows, columns=["id", "visit", "score"])
+    scans = {f"sub-{a}_ses-{b}": simulated_series(k, 30, 4) for k, (a, b, _) in enumerate(rows)}
+    for wave in (1, *rng.permutation([2, 3])):
+        notes = " ".join(run(scans, phenotypes=table[table["visit"] == wave]).notes)
+    assert list(open_store(out).phenotypes.loc[list(scans), "score"]) == list(table["score"])
+    assert "earlier table: score" in notes
+    assert "no phenotypes" not in notes
+
+
+def test_a_value_that_was_given_to_all_visits_by_mistake_can_be_taken_back(run, out):
+    scans = {f"sub-{k // 2}_ses-{k % 2 + 1}": simulated_series(k, 30, 4) for k in range(6)}
+    table = pd.DataFrame({"id": [0, 1, 2], "visit": 1, "score": [7, 8, 9]})
+    run(scans, phenotypes=table, phenotype_session="none")
+    run(scans, phenotypes=table)
+    assert list(open_store(out).phenotypes["score"].fillna(0)) == [7, 0, 8, 0, 9, 0]
+
+
 def test_a_table_never_replaces_a_scans_own_visit_or_task(run, out):
     names = [
         f"sub-{a}_ses-{b}_task-{c}" for a in "123" for b in ("01", "02") for c in ("nback", "rest")

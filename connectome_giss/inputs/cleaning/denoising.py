@@ -236,7 +236,7 @@ class _Run:
         taken["filtered"] = self._options.filters_in_time
         if freedom < least:
             raise TooFewFramesError(
-                f"{what_cleaning_took(**taken)} leave {max(freedom, 0):.0f} degrees of freedom, "
+                f"{what_cleaning_took(**taken)} leave {int(max(freedom, 0))} degrees of freedom, "
                 f"and at least {least} are needed. Use fewer confounds or a wider band, or leave "
                 "the scan out."
             )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from connectome_giss.errors import RefusedError, naming_file
 from connectome_giss.inputs.file_names import subject_key
 from connectome_giss.inputs.options import Cells, InputOptions
-from connectome_giss.inputs.phenotypes.ids import match_ids
+from connectome_giss.inputs.phenotypes.ids import doubts_of_numbers, match_ids
 from connectome_giss.inputs.phenotypes.tables import (
     People,
     columns_about_the_scan,
@@ -73,17 +73,21 @@ class _Joined:
                 repeats[name] += [len(set(stated)) == 1] if len(stated) > 1 else []
         return repeats
 
+    def rows_of(self, scan: Who) -> tuple[dict[str, str], list[_Row]]:
+        """The scan's keys, and those of its subject's rows that have no others."""
+        own, ours = self.rows.get(scan.subject, ()), self.keys.of_scan(scan)
+        # A table may name other files than the scans', such as the raw ones.
+        if "file" in ours and all(row.keys["file"] != ours["file"] for row in own):
+            del ours["file"]
+        ours = {kind: key for kind, key in ours.items() if key}
+        return ours, [x for x in own if all(x.keys[k] in ("", key) for k, key in ours.items())]
+
     def of_scan(self, scan: Who) -> tuple[int, dict[str, Value]]:
         """Its values, and by how many keys its rows were picked."""
         own = self.rows.get(scan.subject, ())
         if not own or (len(own) == 1 and not (self.keys.columns or self.keys.unusable)):
             return 0, own[0].values if own else {}
-        ours = self.keys.of_scan(scan)
-        # A table may name other files than the scans', such as the raw ones.
-        if all(row.keys.get("file") != ours.get("file") for row in own):
-            del ours["file"]
-        ours = {kind: key for kind, key in ours.items() if key}
-        fitting = [row for row in own if all(row.keys[k] in ("", key) for k, key in ours.items())]
+        ours, fitting = self.rows_of(scan)
         ranks = [sum(bool(row.keys[kind]) for kind in ours) for row in fitting]
         values = _agreed(own, self.lasting)
         if self.keys.unusable:
@@ -122,6 +126,18 @@ class Phenotypes:
 
     def lists(self, subject: str) -> bool:
         return any(subject in table.rows for table in self.tables)
+
+    def of_other_scans(self, scan: Who) -> dict[str, set[Value]]:
+        """The subject's values, in the columns of which no table has a row for this scan."""
+        values, stated = defaultdict[str, set[Value]](set), set[str]()
+        for table in self.tables:
+            if table.rows_of(scan)[1]:
+                stated.update(table.columns)
+                continue
+            for row in table.rows.get(scan.subject, ()):
+                for name, value in row.values.items():
+                    values[name].add(value)
+        return {name: own for name, own in values.items() if name not in stated}
 
     def of_scan(self, scan: Who) -> dict[str, Value]:
         """A table of visits outranks one of people, and one that was given one that was found."""
@@ -227,6 +243,7 @@ def _subjects_by_id(
         )
         subjects = [subject for subject in subjects if subject not in counted]
     matches = match_ids(subjects, ids)
+    notes += doubts_of_numbers(matches, subjects)
     if loose := [(x, s) for x, same in matches.items() for s in same if s in counted and s != x]:
         notes.append(
             f"The pipeline numbers its subjects by their place in its list, and {loose[0][1]} was "
@@ -293,7 +310,7 @@ def _values_left_out(people: Phenotypes, found: Found, scans: list[Who]) -> Iter
         by_scans[list_some(ids, 5)].append(column)
     for listed, columns in by_scans.items():
         yield (
-            f"Left empty, as the person's values are of other scans or disagree: "
+            f"Not joined, as the person's values are of other scans or disagree: "
             f"{list_some(columns)}, in {listed}. What holds for every visit belongs in a table "
             "with one row for each person and no column of visits."
         )

@@ -9,6 +9,7 @@ from connectome_giss.inputs.formats.listings import ID_COLUMNS, column_key, find
 from connectome_giss.wording import list_some
 
 _PREFIXED_NUMBER = re.compile(r"(?:\D*|.*[-_ ])(\d+)")
+_STUDY_WIDE_DIGITS = 4  # So long a number is taken to be one person's in the whole study.
 
 
 def match_ids(
@@ -30,6 +31,8 @@ def match_ids(
 
     # NYU_0050952 is 50952, provided that nobody else on either side has that number.
     ours, theirs = Counter(map(_digits, subjects)), Counter(map(_digits, set(people)))
+    if _numbers_begin_again(subjects) or _numbers_begin_again(people):
+        return matches
     by_digits = {_digits(subject): subject for subject in left}
     for person in unused:
         number = _digits(person)
@@ -38,6 +41,32 @@ def match_ids(
             if number in (subject_key(person), subject_key(subject)):
                 matches[person] = [subject]
     return matches
+
+
+def doubts_of_numbers(matches: dict[str, list[str]], subjects: list[str]) -> list[str]:
+    """A note, if short numbers were matched across prefixes, each of which may count from 1."""
+    pairs = [(x, s) for x, own in matches.items() for s in own if subject_key(x) != subject_key(s)]
+    short = [(x, s) for x, s in pairs if len(_digits(s)) < _STUDY_WIDE_DIGITS]
+    prefixes = {_prefix(name) for name in (*subjects, *matches) if _digits(name)} - {""}
+    if not short or len(prefixes) < 2:
+        return []
+    person, subject = min(short, key=lambda pair: _prefix(pair[0]) + _prefix(pair[1]))
+    return [
+        f"Ids were matched by their numbers alone: {subject} was taken for the table's {person}, "
+        f"and so on. If each of {list_some(sorted(prefixes), 4)} has numbers of its own, write "
+        "the ids in full on both sides."
+    ]
+
+
+def _numbers_begin_again(names: list[str]) -> bool:
+    """As with PAT01 and CON01. Then no short number tells who is meant."""
+    keys = {(_digits(name), _prefix(name)) for name in names if _prefix(name)}
+    short = [number for number, _ in keys if 0 < len(number) < _STUDY_WIDE_DIGITS]
+    return len(set(short)) < len(short)
+
+
+def _prefix(text: str) -> str:
+    return subject_key(text).rstrip("0123456789")
 
 
 def _digits(text: str) -> str:

@@ -1,7 +1,7 @@
 """DPARSF 5 and DPABISurf, after DPARSFA_run.m and y_ExtractROISignal.m.
 
 A folder's letters are the steps done so far: R realigns, W normalises, and C regresses covariates
-out. `S2_` before a folder's name is the second session.
+out. `S2_` before a folder's name is the second session, as in `S2_Results/S2_ROISignals_FunImg`.
 """
 
 import os
@@ -33,7 +33,8 @@ from connectome_giss.inputs.pipelines.base import (
 from connectome_giss.inputs.scan import Source
 
 _SESSION = r"(?P<root>.*)/(?:S(?P<session>\d+)_)?"
-_TABLES = re.compile(rf"{_SESSION}Results/ROISignals_(?:\w+_)?Fun(?:Img|Surf|Volu)(?P<steps>\w*)")
+_SIGNALS = r"(?:S\d+_)?ROISignals_"
+_TABLES = re.compile(rf"{_SESSION}Results/{_SIGNALS}(?:\w+_)?Fun(?:Img|Surf|Volu)(?P<steps>\w*)")
 _IMAGES = re.compile(rf"{_SESSION}Fun(?:Img|Volu)(?P<steps>\w*)/(?P<person>[^/]+)")
 _LONE_FOLDER = re.compile(r"(?P<root>.*)/(?P<session>)\w*Fun(?:Img|Surf)(?P<steps>[A-Za-z]*)\w*")
 
@@ -129,7 +130,7 @@ PIPELINE = Pipeline(
         "series of parts of the brain": r"Results/Fun(?:SurfLH|SurfRH|Volu)/",
         REGION_TABLES: r"/ROI_(?:OrderKey|CenterOfMass)[^/]*$",
         MAPS: r"/(?:T1Img|T1Raw)\w*/|/Fun(?:Img|Volu)\w*/[^/]+/w?mean[^/]*$",
-        DERIVATIVES: r"Results/(?!ROISignals_)\w+_Fun\w+/|/(?:TRInfo\.tsv|DPARSFA?_AutoSave[^/]*)$",
+        DERIVATIVES: r"Results/\w+_Fun\w+/(?!ROISignals_)|/(?:TRInfo\.tsv|DPARSFA?_AutoSave[^/]*)$",
     },
     prefers={"version": (r"\w*C\w*",)},
     companions=_companions,

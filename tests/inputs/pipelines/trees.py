@@ -515,13 +515,13 @@ def gift(t):
 
 def dparsf(t):
     sessions, steps = t.some("", "S2_"), t.pick("ARWSDCF", "ARglobalCWF")
-    form = t.pick("Sub_{}", "sub-{}", "HC_{}_b", "{}")
+    form, repeats_prefix = t.pick("Sub_{}", "sub-{}", "HC_{}_b", "{}"), t.pick(True, True, False)
     for number in t.numbers(3):
         name = form.format(number)
         for prefix in sessions:
             session = (prefix[1:2] or "1") if sessions[1:] else ""
             series = t.expect((name if form[0] == "H" else number, session, "", ""), t.series())
-            folder = f"{prefix}Results/ROISignals_FunImg{steps}"
+            folder = f"{prefix}Results/{prefix if repeats_prefix else ''}ROISignals_FunImg{steps}"
             t.mat(f"{folder}/ROISignals_{name}.mat", ROISignals=series)
             t.text(f"{folder}/ROISignals_{name}.txt", series)
             t.text(f"{folder}/ROICorrelation_FisherZ_{name}.txt", np.eye(P))
