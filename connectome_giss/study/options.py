@@ -180,7 +180,7 @@ class ComparisonOptions(ScanChoice, MeasureOptions):
     covariates: Tidied[tuple[str, ...]] = option(
         (),
         several(lambda given: dict.fromkeys(texts_in(given))),
-        "Columns to adjust for.",
+        "Columns to adjust for. A:B is the product of two.",
         "COLUMN,...",
     )
     _: KW_ONLY

@@ -244,3 +244,43 @@ def test_a_planted_interaction_is_found_and_main_effects_do_not_leak_into_it(tmp
     store = cohort_of(tmp_path, rng, rows)
     assert found(store.compare("g", "y", moderator="x", permutations=300)) == {"r0r1"}
     assert not found(store.compare("g", moderator="y", permutations=300))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_what_can_pass_for_an_interaction_is_named_and_its_remedy_works(tmp_path, seed):
+    rng, rows, is_curved = np.random.default_rng(seed), [], seed % 2
+    for k in range(rng.integers(90, 120)):
+        group, lab = k % 2, int(rng.random() < 0.15 + 0.7 * (k % 2))
+        age = rng.uniform(-1, 1) + (group - 0.5) * is_curved
+        shift = 0.2 * age**2 - 0.2 if is_curved else 0.3 * age * (lab - 0.5)
+        rows.append((k, "", shift, (), {"g": "AB"[group], "lab": "xy"[lab], "age": age}))
+    store, term = cohort_of(tmp_path, rng, rows), "age:age" if is_curved else "lab:age"
+    misled = store.compare("g", ["lab"] * (seed < 2), moderator="age", permutations=200)
+    assert found(misled) == {"r0r1"}
+    assert any(term in line for line in misled.warnings)
+
+    mended = store.compare("g", term, moderator="age", permutations=200)
+    assert "r0r1" not in found(mended)
+    assert term.replace(":", " by ") in mended.summary()
+    known = pd.DataFrame([row[-1] for row in rows])
+    g, lab, age = known["g"] == "A", known["lab"] == "x", known["age"]
+    nuisance = [np.ones(len(g)), g, age, *([age**2] if is_curved else [lab, lab * age])]
+    z = np.arctanh(store.features().table.to_numpy(float))
+    expected = [f_of(y, g * age, nuisance) for y in z.T]
+    assert_allclose(mended.table.sort_index()["t"] ** 2, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_few_sessions_are_categories_as_a_covariate(tmp_path, rng):
+    rows = [
+        (k, t, 0.15 * (t == 2), (), {"mood": rng.normal(2 * (t == 2))})
+        for k in range(30)
+        for t in (1, 2, 3)
+    ]
+    comparison = cohort_of(tmp_path, rng, rows).compare("mood", "session", permutations=200)
+    assert not found(comparison)
+    assert "session (3 categories)" in comparison.summary()
+
+
+def test_a_shared_curve_is_not_taken_for_peoples_own_slopes(tmp_path, rng):
+    rows = [(k, t, 0.2 * (t > 0), (), {}) for k in range(60) for t in range(4 if k % 3 else 2)]
+    assert not cohort_of(tmp_path, rng, rows).compare("session", permutations=50).warnings

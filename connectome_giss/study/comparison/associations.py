@@ -17,14 +17,18 @@ DRAWS, FEWER_DRAWS = 999, 199
 SHUFFLES_FOR_A_Z = 30
 
 
-def p_with_effect(design: Design, parts: list[Floats], model: Model | None = None) -> list[float]:
+def p_with_effect(
+    design: Design, parts: list[Floats], model: Model | None = None, by_flips: bool = False
+) -> list[float]:
     """How rarely the design's own draws make each set of the cells' columns go with the effect.
 
-    A set's statistic is the sum of its columns' squared correlations with the tested ones.
+    A set's statistic is the sum of its columns' squared correlations with the tested ones. Shuffles
+    would not do for a column that shares a factor with those, as both are large together.
     """
     model = model or design.model
     fit = Regression(np.hstack(parts), model)
-    squares = _squared_statistics(fit, design.exchange.schemes(model.own, DRAWS, 0)[-1])
+    flips, *shuffles = design.exchange.schemes(model.own, DRAWS, 0)
+    squares = _squared_statistics(fit, flips if by_flips or not shuffles else shuffles[0])
     squares /= squares + np.maximum(fit.dof, 1) / model.tested.shape[1]
     starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
     return list(_p_of_first(np.add.reduceat(squares, starts, axis=1)))
@@ -76,7 +80,9 @@ class SomeTests:
 
     def p_of_own_slopes(self, steps: Floats, weights: Floats) -> float:
         """The p that people's own slopes on the cells' `steps` follow their `weights`."""
-        sums = indicator(self.design.people) @ (steps * self.values)
+        # A course that all share may be curved, and so have another slope over fewer occasions.
+        residuals = Regression(self.values, self._whole_model).unit_residuals
+        sums = indicator(self.design.people) @ (steps * residuals)
         model = Model.of(weights, weights[:, :0], np.zeros(len(weights)))
         flips = Exchange(np.arange(len(weights)), len(weights), None).schemes(model.own, DRAWS, 0)
         return self._p(Regression(sums / np.maximum(weights, 1e-12), model), flips[0])
@@ -101,8 +107,11 @@ class SomeTests:
 
     @cached_property
     def _residuals(self) -> Floats:
-        full = self._beside_the_model(self.design.model.tested)
-        return Regression(self.sampled, full).unit_residuals
+        return Regression(self.sampled, self._whole_model).unit_residuals
+
+    @cached_property
+    def _whole_model(self) -> Model:
+        return self._beside_the_model(self.design.model.tested)
 
     def _beside_the_model(self, columns: Floats) -> Model:
         model = self.design.model

@@ -18,14 +18,14 @@ from connectome_giss.notes import JOINED_RUNS
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import notes_of, redo_advice_for
 from connectome_giss.store.schema import IDENTITY_COLUMNS
-from connectome_giss.study.columns import is_numeric, is_site, motion_of, texts_of
+from connectome_giss.study.columns import column_of, is_numeric, is_site, motion_of, texts_of
 from connectome_giss.study.comparison.associations import (
     SomeTests,
     p_of_columns,
     p_with_effect,
     share_explained,
 )
-from connectome_giss.study.comparison.design import Design, subgroups
+from connectome_giss.study.comparison.design import TIMES, Design, subgroups
 from connectome_giss.study.comparison.outcome import ALPHA
 from connectome_giss.study.comparison.regression import Model, indicator, less_means
 from connectome_giss.study.comparison.terms import OCCASIONS
@@ -33,8 +33,11 @@ from connectome_giss.study.options import LEVELS, MEASURES, ComparisonOptions
 from connectome_giss.wording import counted, list_some
 
 FIGURE_LEVEL, GROUPING_LEVEL, BEARING_LEVEL = 0.01, 0.03, 0.01
-FOLLOW_UP_LEVEL = 0.05
-CLOSE_SHARE = 0.15  # Of the tested column's variance, that another column explains.
+FOLLOW_UP_LEVEL, PRODUCT_LEVEL = 0.05, 0.02
+LEAST_SHARE, CLOSE_SHARE = (
+    0.03,
+    0.15,
+)  # Of the tested column's variance, that another column explains.
 LEAST_SHIFT = 0.04  # Of the frames or the density, as a share of their mean.
 LEAST_SHIFT_OF_SPECTRUM = 0.25  # Smaller ones come with real differences in connectivity.
 MOST_CATEGORIES, MOST_SETTINGS = 60, 8  # The second for numbers such as a TR or a field strength.
@@ -190,6 +193,43 @@ class _Search:
             elif are_few and (not is_numeric(column) or np.mean(codes >= 0) >= LEAST_KNOWN):
                 groupings[name] = pd.Series(codes, column.index, dtype=object)
         yield from self._of_groupings(groupings)
+        if len(design.factors) > 1:
+            yield from self._of_products(groupings)
+
+    def _of_products(self, groupings: dict[str, pd.Series]) -> Iterator[str]:
+        """An interaction's own confounds: a curve, or another interaction (Keller, 2014)."""
+        design, found = self.design, []
+        products = [(x.name, x.name) for x in design.factors if not x.groups]
+        if not design.compares_changes:  # There the model has the covariates' own changes.
+            others = dict.fromkeys([*design.adjusted, *groupings])
+            products += [(other, x.name) for other in others for x in design.factors]
+        for first, second in products:
+            values = design.product_of((first, second), groupings)
+            share, is_stray = share_explained(design.model, values), first in groupings
+            # A subtype of the groups explains all of it, and is no confound.
+            if share < LEAST_SHARE or (share > 0.999 and is_stray and not is_site(first)):
+                continue
+            p = p_with_effect(design, [values], by_flips=True)[0]
+            if p <= (FIGURE_LEVEL / 2 if is_stray else PRODUCT_LEVEL) and (
+                self.has_finding or (self.tests.p_of_bearing(values) or 1) <= BEARING_LEVEL
+            ):
+                found.append((share, p, first, second))
+        if not found:
+            return
+        share, p, first, second = max(found)
+        remedy = "Add --covariates " + ",".join(TIMES.join(each[2:]) for each in found)
+        for name in dict.fromkeys(each[2] for each in found if each[2] in groupings):
+            remedy += f" --categorical {name}" if self._are_codes(name) else ""
+        if first == second:
+            remedy += f", or keep to the range of {first} that all share, with --where"
+        yield (
+            f"{f'A curve in {first}' if first == second else f'{first} by {second}'} goes with "
+            f"{design.effect}: it accounts for {share:.0%} of it (p = {p:.2g}), and can pass for a "
+            f"finding. {'No adjustment can tell them apart' if share > 0.999 else remedy}."
+        )
+
+    def _are_codes(self, name: str) -> bool:
+        return is_numeric(column_of(self.store, self._scans, name))
 
     def _of_groupings(self, columns: dict[str, pd.Series]) -> Iterator[str]:
         effect, found = self.design.effect, []
@@ -217,8 +257,8 @@ class _Search:
                 found.append((-share, p, bearing, name))
         for share, p, bearing, name in sorted(found)[:1]:
             others = [other for *_, other in sorted(found)[1:]]
-            are_codes = name not in OCCASIONS and is_numeric(self.store.phenotypes[name])
-            remedy = f"Add --covariates {name}" + f" --categorical {name}" * are_codes
+            remedy = f"Add --covariates {name}"
+            remedy += f" --categorical {name}" if self._are_codes(name) else ""
             remedy += f", unless it is a subtype or a result of {effect}"
             if share < -0.99:
                 remedy = f"Unless they are subtypes of {effect}, no adjustment can tell them apart"
@@ -255,7 +295,7 @@ class _Search:
             return ""
         return (
             f"{name} looks like families: {counted(shared.sum(), 'person', 'people')} share its "
-            f"values in {counted(len(shared), 'small set')}, and their connections are alike (r = "
+            f"values in {counted(len(shared), 'small set')}, and their connections correlate (r = "
             f"{likeness:.2f}). Relatives were taken as independent. Add --families {name}."
         )
 

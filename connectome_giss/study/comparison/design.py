@@ -1,8 +1,8 @@
 """From a question and columns of phenotypes to who is compared with whom, in what model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from connectome_giss.wording import counted
 
 SMALLEST_GROUP = 2
 NO_BLOCKS = "none"
+TIMES = ":"  # Between the parts of a product, as in R's formulas.
 # Where fewer people than this change, as when one converts, the question is about the others.
 WITHIN_SHARE = 1 / 3
 
@@ -37,6 +38,7 @@ class Design:
     cells: pd.DataFrame
     cell: pd.Series  # Each scan's.
     selection: Selection
+    products: tuple[tuple[str, ...], ...] = ()  # Further covariates, as names of those above.
 
     @property
     def by(self) -> str:
@@ -83,7 +85,9 @@ class Design:
     @property
     def covariates(self) -> list[str]:
         """In words, those that are in the model, with how each was taken."""
-        return [self._described(name) for name in self.terms if name not in self.dropped]
+        plain = [self._described(name) for name in self.terms if name not in self.dropped]
+        kept = (names for names in self.products if TIMES.join(names) not in self.dropped)
+        return [*plain, *(" by ".join(names) for names in kept)]
 
     @property
     def compares_changes(self) -> bool:
@@ -104,6 +108,7 @@ class Design:
             # Age at each scan is also how old a person is, which bears on how they change.
             if self.compares_changes and not self.is_personal(values := self.by_cell(column)):
                 nuisance.append(_products(main[0], values - less_means(values, self.people)))
+        nuisance += [self.product_of(names) for names in self.products]
         tested = _products(*main) if main[1:] else main[0]
         return Model.of(tested, np.hstack(nuisance), pd.factorize(blocks)[0])
 
@@ -112,7 +117,17 @@ class Design:
 
         Where changes are compared, what a person always has can only bear on their change.
         """
-        values = self.by_cell(column)
+        return self._as_it_can_bear(self.by_cell(column))
+
+    def product_of(self, names: Iterable[str], others: Mapping[str, pd.Series] = {}) -> Floats:
+        """As columns of the cells. Each name is of a tested column, a covariate or the `others`."""
+        roles = zip(self.factors, ("value", "moderator"), strict=False)
+        tested = {factor.name: factor.columns(self.cells[role]) for factor, role in roles}
+        columns = {**others, **self.block_columns, **self.terms}
+        parts = (tested[x] if x in tested else self.by_cell(columns[x]) for x in names)
+        return self._as_it_can_bear(reduce(_products, (x - x.mean(axis=0) for x in parts)))
+
+    def _as_it_can_bear(self, values: Floats) -> Floats:
         if self.compares_changes and self.is_personal(values):
             return _products(self._main_effects[0], values)
         return values
@@ -144,9 +159,8 @@ class Design:
     @cached_property
     def dropped(self) -> list[str]:
         """The covariates that add nothing to the blocks and to those before them."""
-        others = replace(
-            self, block_columns={k: v for k, v in self.block_columns.items() if k not in self.terms}
-        )
+        blocks = {k: v for k, v in self.block_columns.items() if k not in self.terms}
+        others = replace(self, block_columns=blocks, products=())
         columns = list(self.terms.values())
         ranks = [others.model_with(columns[:k]).nuisance.shape[1] for k in range(len(columns) + 1)]
         idle = (name for name, gain in zip(self.terms, np.diff(ranks), strict=True) if not gain)
@@ -155,7 +169,13 @@ class Design:
             for name in self.blocked_by
             if self.block_columns[name][self.cell.index].nunique() > 1
         )
-        return sorted({*idle} - {*is_block}, key=list(self.terms).index)
+        widths = [
+            replace(self, products=self.products[:k]).model.nuisance.shape[1]
+            for k in range(len(self.products) + 1 if self.products else 0)
+        ]
+        gains = zip(self.products, np.diff(widths), strict=True)
+        products = [TIMES.join(names) for names, gain in gains if not gain]
+        return sorted({*idle} - {*is_block}, key=list(self.terms).index) + products
 
     @cached_property
     def stratified_by(self) -> dict[str, Ints]:
@@ -222,8 +242,9 @@ def _products(first: Floats, second: Floats) -> Floats:
 
 
 def build_design(store: StoreReader, selection: Selection, options: ComparisonOptions) -> Design:
-    scans, names = selection.scans, list(options.covariates)
-    tested_names = [options.by, *filter(None, [options.moderator])]
+    scans, tested_names = selection.scans, [options.by, *filter(None, [options.moderator])]
+    asked_for = [_parts_of(name, store) for name in options.covariates]
+    names = [*dict.fromkeys(x for parts in asked_for for x in parts if x not in tested_names)]
     _check_roles(tested_names, options)
 
     def column(name: str) -> pd.Series:
@@ -241,6 +262,8 @@ def build_design(store: StoreReader, selection: Selection, options: ComparisonOp
         )
     terms = {name: as_covariate(column(name), name in options.categorical) for name in names}
     blocks = {name: texts_of(column(name)) for name in _blocks(options, names)}
+    for name in set(options.categorical) - {*tested, *terms, *blocks}:
+        raise RefusedError(f"--categorical {name} is not in the model. Add it to --covariates.")
     for name, (values, _) in tested.items():
         selection = selection.without(column(name).isna(), f"no value of {name}")
         selection = selection.without(values.isna(), "in neither group")
@@ -269,9 +292,16 @@ def build_design(store: StoreReader, selection: Selection, options: ComparisonOp
         cells["family"] = _families(column(options.families), used["person"])[
             cells["person"]
         ].to_numpy()
-    design = Design(tuple(factors), terms, blocks, options.families, cells, cell, selection)
+    products = tuple(parts for parts in asked_for if len(parts) > 1)
+    design = Design(
+        tuple(factors), terms, blocks, options.families, cells, cell, selection, products
+    )
     _require_estimable(design)
     return design
+
+
+def _parts_of(covariate: str, store: StoreReader) -> tuple[str, ...]:
+    return (covariate,) if covariate in store.phenotypes else tuple(covariate.split(TIMES))
 
 
 def _check_roles(tested: list[str], options: ComparisonOptions) -> None:
@@ -288,8 +318,6 @@ def _check_roles(tested: list[str], options: ComparisonOptions) -> None:
                     else ""
                 )
             )
-    for name in set(options.categorical) - {*tested, *options.covariates, options.blocks}:
-        raise RefusedError(f"--categorical {name} is not in the model. Add it to --covariates.")
 
 
 def _factor(
@@ -387,8 +415,8 @@ def _require_estimable(design: Design) -> None:
             advice = "If the blocks are families, give them as --families instead."
         raise RefusedError(
             f"{design.effect!r} is constant once the covariates and blocks "
-            f"{[*dict.fromkeys(design.adjusted)]} are known, so its own effect cannot be told "
-            f"apart. {advice}"
+            f"{[*dict.fromkeys(design.adjusted), *map(TIMES.join, design.products)]} are known, "
+            f"so its own effect cannot be told apart. {advice}"
         )
     if design.families and design.exchange.n_units < 3:
         raise RefusedError(

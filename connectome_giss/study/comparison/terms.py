@@ -79,7 +79,8 @@ def _is_coded(column: pd.Series) -> bool:
     if not is_numeric(column) or is_site(str(column.name)):
         return True
     values = column.dropna().unique()
-    return column.name not in SCAN_COLUMNS and len(values) <= FEW_VALUES and all(values % 1 == 0)
+    is_a_figure = column.name in SCAN_COLUMNS and column.name not in OCCASIONS
+    return not is_a_figure and len(values) <= FEW_VALUES and all(values % 1 == 0)
 
 
 def _require_no_stray_text(column: pd.Series, always: bool = False) -> None:
