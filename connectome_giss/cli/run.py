@@ -100,7 +100,7 @@ def extract(inputs: tuple[str, ...], out: Path | None, dry_run: bool, **flags: A
 
 def _carry_out(work: Callable[..., Any], request: Any, dry_run: bool, began: float) -> None:
     if dry_run:
-        from connectome_giss.pipeline.request import preview
+        from connectome_giss.pipeline.cohort import preview
 
         for line in preview(request):
             say(line)

@@ -14,6 +14,7 @@ from connectome_giss.cluster.options import LocalClusterOptions
 from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.reference import Reference
 from connectome_giss.estimator.settings import Settings
+from connectome_giss.inputs.dry_run import describe_scans
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.phenotypes import who
 from connectome_giss.inputs.phenotypes.visits import Who
@@ -199,6 +200,20 @@ def run(
         *annotations.notes(withdrawn.keeps_out),
     ]
     return RunSummary(root, record.added, record.updated, record.skipped, failed, notes)
+
+
+def preview(request: Request) -> Iterator[str]:
+    """What a run would find, and how it would read it."""
+    surveyed = survey(request)
+    found, withdrawn = surveyed.found, None
+    if request.out and read_header(request.root):
+        withdrawn = WithdrawnSubjects(request.root)
+        found = replace(found, scans=tuple(without_withdrawn(found.scans, withdrawn)))
+    everyone = _everyone(list(found.scans), Plan(), None)
+    annotations = Annotations.read(surveyed, request.options, everyone)
+    notes = annotations.notes(lambda person: bool(withdrawn and withdrawn.keeps_out(person)))
+    found = replace(found, notes=(*found.notes, *notes))
+    return describe_scans(found, request.options, surveyed.layout)
 
 
 def _carry_out(

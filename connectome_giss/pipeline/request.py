@@ -1,7 +1,7 @@
 """A run's request, and everything about it that can be checked before anything is written."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,6 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.settings import Settings
 from connectome_giss.inputs.discovery.companions import AlreadyCleanedError
 from connectome_giss.inputs.discovery.search import find_scans
-from connectome_giss.inputs.dry_run import describe_scans
 from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.regions.layout import Layout, infer_layout
 from connectome_giss.inputs.scan import Found, Scan
@@ -103,16 +102,6 @@ def without_withdrawn(
         return is_known_so or withdrawn.keeps_out(scan.subject, stored)
 
     return [scan for scan in scans if not is_out(scan)]
-
-
-def preview(request: Request) -> Iterator[str]:
-    """What a run would find, and how it would read it."""
-    surveyed = survey(request)
-    found = surveyed.found
-    if request.out and read_header(request.root):
-        kept = without_withdrawn(found.scans, WithdrawnSubjects(request.root))
-        found = replace(found, scans=tuple(kept))
-    return describe_scans(found, request.options, surveyed.layout)
 
 
 def some_files(scans: list[Scan]) -> list[str]:

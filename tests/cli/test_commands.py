@@ -131,7 +131,9 @@ def test_a_mistake_gives_exit_code_2_a_message_and_no_file(scans, tmp_path, argu
 
 
 def test_a_dry_run_lists_the_scans_and_writes_nothing(scans, tmp_path):
-    done = run_command("run", scans, "--out", tmp_path / "x", "--dry-run")
+    (people := tmp_path / "people.csv").write_text("subject,age\n1,9\n77,8\n")
+    done = run_command("run", scans, "--out", tmp_path / "x", "--dry-run", "--phenotypes", people)
+    assert "Phenotype rows with no scan (1): 77" in done.stdout
     assert "sub-03_timeseries" in done.stdout
     assert not (tmp_path / "x").exists()
 

@@ -213,7 +213,7 @@ def test_degrees_of_freedom_are_what_the_band_and_the_regressors_leave(scan):
     # Of 80 frames, 0.01 to 0.1 Hz keeps 0.09 of the 0.25 Hz up to half the sampling rate.
     assert loaded.provenance.degrees_of_freedom == pytest.approx(80 * 0.09 / 0.25 - 10)
     assert "few degrees of freedom" in loaded.notes[-1].words
-    assert "leave 5 degrees of freedom" in refusal(scan, confound_columns="c*", tr=2, **BAND)
+    assert "leave 4.8 degrees of freedom" in refusal(scan, confound_columns="c*", tr=2, **BAND)
 
 
 def test_the_provenance_has_the_tr_with_its_source_and_the_motion(scan):

@@ -110,3 +110,26 @@ def test_anatomy_is_known_by_its_place(tmp_path, people, atlas, reason):
     touch(tmp_path / "in", *(f"sub-{x}_space-MNI152Lin_desc-denoised_bold.nii" for x in people))
     touch(tmp_path, *(atlas.format(subject=x) for x in people))
     assert reason in refusal(tmp_path / "in", atlas=str(tmp_path / atlas))
+
+
+@pytest.mark.parametrize("own_space", ["T1w", "anat", "func"])
+def test_an_own_atlas_that_names_no_template_goes_with_the_own_space(tmp_path, own_space):
+    spaces = (own_space, "MNI152NLin6Asym")
+    touch(tmp_path / "in", *(f"sub-1_space-{x}_desc-denoised_bold.nii" for x in spaces))
+    touch(tmp_path, "fs/1/mri/aseg.nii", "1/MNINonLinear/aseg.nii")
+    atlas, in_mni = str(tmp_path / "fs/{subject}/mri/aseg.nii"), {"filter": "space=MNI152NLin6Asym"}
+    found = find(tmp_path / "in", atlas=atlas)
+    assert [own_space in scan.id for scan in found.scans] == [True]
+    assert "does not say" not in " ".join(found.notes)
+    assert "does not say" in " ".join(find(tmp_path / "in", atlas=atlas, **in_mni).notes)
+    warped = find(tmp_path / "in", atlas=str(tmp_path / "{subject}/MNINonLinear/aseg.nii"))
+    assert ["MNI152" in scan.id for scan in warped.scans] == [True]
+    assert "does not say" not in " ".join(warped.notes)
+
+
+def test_surfaces_with_as_many_vertices_are_told_apart_or_doubted(tmp_path):
+    touch(tmp_path / "in", *(f"sub-1_hemi-{x}_space-fsaverage_bold.func.gii" for x in "LR"))
+    named, _ = touch(tmp_path, *(f"Glasser.{x}.164k_fs_LR.label.gii" for x in "LR"))
+    assert "atlas is in fsLR" in refusal(tmp_path / "in", atlas=named)
+    unnamed, _ = touch(tmp_path, *(f"mine.{x}.label.gii" for x in "LR"))
+    assert "does not say" in " ".join(find(tmp_path / "in", atlas=unnamed).notes)

@@ -229,3 +229,13 @@ def test_scans_with_no_session_are_matched_by_the_words_of_their_ids(tmp_path, t
     people = people_of(found, phenotypes=table)
     assert [people.of_scan(who(scan))["x"] for scan in found.scans] == [5, 1, None, 2]
     assert "no session is named" in find(tmp_path / "in", join_runs=True, per_session=True).notes[0]
+
+
+@pytest.mark.parametrize(("visits", "sessions"), [("012", "12"), ("12", "012")])
+def test_visits_that_only_one_side_counts_from_0_are_pointed_out(tmp_path, visits, sessions):
+    lines = [f"0{k},{visit},{k}{visit}" for k in (1, 2) for visit in visits]
+    table = write(tmp_path / "t.csv", ["subject,timepoint,score", *lines])
+    _, people = column(
+        find(cohort(tmp_path / "in", ["01", "02"], sessions)), "score", phenotypes=table
+    )
+    assert "from 0" in " ".join(people.notes)

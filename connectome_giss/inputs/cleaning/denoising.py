@@ -235,8 +235,9 @@ class _Run:
         taken: dict[str, Any] = {"frames": kept, "regressors": n_regressors}
         taken["filtered"] = self._options.filters_in_time
         if freedom < least:
+            left = math.floor(10 * max(freedom, 0) + 1e-9) / 10  # Never rounded up to enough.
             raise TooFewFramesError(
-                f"{what_cleaning_took(**taken)} leave {int(max(freedom, 0))} degrees of freedom, "
+                f"{what_cleaning_took(**taken)} leave {left:g} degrees of freedom, "
                 f"and at least {least} are needed. Use fewer confounds or a wider band, or leave "
                 "the scan out."
             )

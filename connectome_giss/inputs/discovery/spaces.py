@@ -9,6 +9,7 @@ from connectome_giss.inputs.file_names import (
     GIFTI,
     IMAGES,
     VOLUMES,
+    extension_of,
     parse_name,
     split_extension,
     subject_key,
@@ -27,6 +28,8 @@ _IN_A_NAME = re.compile(
 # TemplateFlow's names for the adult averages. Those of 2009 differ by letter only in their grids.
 _ADULT_MNI = re.compile(r"mni(?:152(?:(lin)|(nlin6|nlin2009)[abc]?(a?sym)?)?|(colin27))?")
 _FSAVERAGE = re.compile(r"fsaverage\d?")  # Meshes of one template, told apart by their vertices.
+_OF_SURFACES = re.compile(r"(fs(?:average)?_?LR)|^[^/]*fsaverage|/fsaverage\d?(?:/|$)")
+_ON_SURFACES = (".label.gii", ".gii", ".annot")
 # BIDS's names for a space that is one person's.
 _PERSONAL = frozenset({
     NATIVE, "t1w", "t2w", "anat", "individual", "fsnative", "func", "bold", "boldref", "sbref",
@@ -52,6 +55,11 @@ def space_of_atlas(atlas: str) -> str:
         return f"MNI152NLin2009{match[2]}{match[1].capitalize()}"
     if match := _IN_A_NAME.search(name):
         return match[0]
+    if extension_of(name) in _ON_SURFACES:
+        match = _OF_SURFACES.search(nearest)
+        return "" if not match else "fsLR" if match[1] else "fsaverage"
+    if "/MNINonLinear/" in atlas:  # The HCP's folder for what is in the template.
+        return _MNI
     if folder.endswith("/anat") and re.fullmatch(r"sub-.+_dseg\.nii(?:\.gz)?", name):
         return "T1w"  # BIDS leaves the space out of the anatomy's own derivatives.
     return _MNI if name and not (folder or is_pattern(name)) else ""
@@ -79,8 +87,10 @@ def in_the_atlas_space(images: list[Candidate], options: InputOptions) -> list[C
         return images
     if theirs:
         fitting = {space for space in spaces if space and agree(space, theirs)}
+    elif is_pattern(options.atlas):
+        fitting = {space for space in spaces if space.lower() in _PERSONAL}
     elif NATIVE in spaces:
-        fitting = {NATIVE} if is_pattern(options.atlas) else spaces - {NATIVE}
+        fitting = spaces - {NATIVE}
     else:
         return images
     return [each for each in images if each.named or space_of(each) in (fitting or spaces)]
@@ -125,17 +135,25 @@ def check_spaces(
 
 
 def template_unknown(runs: list[Candidate], options: InputOptions) -> list[str]:
-    """Most atlases are in adult MNI space, so one that does not say is in doubt anywhere else."""
-    if options.ignore_space or is_pattern(options.atlas) or space_of_atlas(options.atlas or ""):
-        return []
-    volumes = (run for run in runs if run.extension in VOLUMES and not run.source.atlas_file)
-    spaces = {space_of(run) for run in volumes} - {""}
+    """Where an atlas does not say what space it is in, and is likely to be in another."""
+    images = () if options.ignore_space else (x for x in runs if x.extension in VOLUMES | GIFTI)
+    doubted = {space_of(run) for run in images if _is_in_doubt(run, options.atlas or "")}
     return [
         f"The scans are in the space {space}, and the atlas's name does not say that it is. Check "
         "that, and put tpl-NAME in its name or add --ignore-space."
-        for space in sorted(spaces)
-        if not agree(space, _MNI)
+        for space in sorted(doubted - {""})
     ]
+
+
+def _is_in_doubt(run: Candidate, shared_atlas: str) -> bool:
+    space, own = space_of(run), run.source.atlas_file
+    if space_of_atlas(own or shared_atlas) or (is_pattern(shared_atlas) and not own):
+        return False
+    if run.extension in GIFTI:  # Vertices tell meshes apart, but for the two finest.
+        is_freesurfers = extension_of(own or shared_atlas) == ".annot"
+        return run.entities.get("den") == "164k" or (space == "fsaverage" and not is_freesurfers)
+    # A person's own atlas is most often in their own space, and any other in adult MNI space.
+    return space.lower() not in _PERSONAL if own else not agree(space, _MNI)
 
 
 def _refuse_one_atlas_for_many_heads(runs: list[Candidate], options: InputOptions) -> None:

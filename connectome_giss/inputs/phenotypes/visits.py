@@ -148,8 +148,7 @@ def _visit_column(
             f"{' and '.join(best)} could each be the visit. Name one with --phenotype-session."
         )
     if best and not _may_be_shifted(set(_keys(best[0], rows)), sessions):
-        said = f"its rows were matched to the sessions by {best[0]}."
-        return Keys({"session": best[0]}, note="" if _is_called_visit(best[0]) else said)
+        return _matched_by(best[0], rows, sessions)
     ours = list_some(sorted({scan.session for scan in scans} - {""}), 6)
     # No other column holds such a word as m12 by chance.
     spelt = {key for key in sessions if len(key) > 1 and not key.isdecimal()}
@@ -186,6 +185,19 @@ def _without_sessions(
         )
         return Keys({"session": called[0]}, note=said)
     return Keys({"session": called[0]} if called else {})
+
+
+def _matched_by(name: str, rows: Rows, sessions: set[str]) -> Keys:
+    said = f"its rows were matched to the sessions by {name}."
+    if ("0" in _keys(name, rows)) != ("0" in sessions):
+        said += (
+            " Only one side has a visit 0, and equal numbers were taken for the same visit. If one "
+            f"counts from 0 and the other from 1, write them alike. If not, --phenotype-session "
+            f"{name} ends this note."
+        )
+    elif _is_called_visit(name):
+        said = ""
+    return Keys({"session": name}, note=said)
 
 
 def _of_other_visits(name: str, rows: Rows, ours: str) -> Keys:

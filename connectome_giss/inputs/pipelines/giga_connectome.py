@@ -5,12 +5,16 @@ Its series are denoised, and their scrubbed frames are gone with no record of wh
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 
 from connectome_giss.errors import ScanError, naming_file
+from connectome_giss.inputs.formats.reading import read_table
+from connectome_giss.inputs.formats.table import Table
 from connectome_giss.inputs.formats.variables import hdf5_variables
+from connectome_giss.inputs.options import InputOptions
 from connectome_giss.inputs.pipelines.base import MATRICES, File, Pipeline, Run, rows_are_frames
-from connectome_giss.inputs.scan import Part
+from connectome_giss.inputs.scan import Part, Source
 
 
 def _read_name(file: File) -> Run | None:
@@ -33,16 +37,18 @@ def _in_hdf5(file: File) -> Run | None:
         for name in hdf5_variables(file.path, None).matrices
         if name.endswith("_timeseries")
     }
-    if not parts:
-        return None
+    return Run(source=rows_are_frames(), parts=parts) if parts else None
+
+
+def _read_table(source: Source, options: InputOptions, memory: int | None) -> Table:
+    table = read_table(source, options, memory)
+    if not (source.part and source.extension == ".h5"):
+        return table
     import h5py
 
-    with h5py.File(file.path, "r", locking=False) as opened:
-        stated = [opened[part.variable].attrs.get("RepetitionTime") for part in parts.values()]
-    is_one = all(isinstance(tr, Real) and tr == stated[0] for tr in stated)
-    return Run(
-        source=rows_are_frames(protocol_tr=float(stated[0]) if is_one else None), parts=parts
-    )
+    with h5py.File(source.path, "r", locking=False) as opened:
+        tr = opened[source.part.variable].attrs.get("RepetitionTime")
+    return replace(table, tr=float(tr)) if isinstance(tr, Real) else table
 
 
 PIPELINE = Pipeline(
@@ -51,4 +57,5 @@ PIPELINE = Pipeline(
     generated_by=("gigaconnectome",),
     read_name=_read_name,
     side_files={MATRICES: r"/atlas-[^/]*\.h5$"},
+    read_table=_read_table,
 )

@@ -116,7 +116,14 @@ def _unmatched(entries: list[Entry], in_order: list[Entry], layout: Layout) -> I
     spare = [x.name or x.code for x in entries if id(x) not in used and x.code != "0"]
     if spare:
         yield f"no region matches {counted(len(spare), 'row')} ({list_some(spare, 8)})."
-    pairs = zip(layout.regions, in_order, strict=True)
+    pairs = list(zip(layout.regions, in_order, strict=True))
+    # A row with the code 0 may be the background, under any name.
+    for region, entry in pairs if layout.labelled else ():
+        if entry.code == "0" and region_keys((region,))[0].lstrip("0").isdecimal():
+            yield (
+                f"its code 0 ({entry.name}) was taken for region {region}, and so on in order. If "
+                "that row is the background, remove it."
+            )
     if bare := [region for region, entry in pairs if id(entry) not in given]:
         yield f"it has no row for {counted(len(bare), 'region')} ({list_some(bare, 8)})."
 

@@ -1,5 +1,6 @@
 """Each pipeline's folder, drawn at random, gives the series that were put in."""
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -217,3 +218,13 @@ def test_all_of_a_name_in_dparsf_is_the_id(tmp_path):
     for name in ("sub-HC_01", "sub-HC_02", "sub-03_ses-1"):
         write(tmp_path / f"Results/ROISignals_FunImgARCWF/ROISignals_{name}.txt", noise())
     assert {scan.subject for scan in find(tmp_path).scans} == {"HC_01", "HC_02", "03"}
+
+
+def test_each_run_in_giga_connectomes_file_has_its_own_tr(tmp_path):
+    with h5py.File(tmp_path / "sub-1_atlas-MIST_desc-simple.h5", "w") as file:
+        for run, tr in enumerate((2.0, 0.8)):
+            name = f"sub-1/sub-1_task-rest_run-{run}_atlas-MIST_desc-8_timeseries"
+            file[name] = noise(run)
+            file[name].attrs["RepetitionTime"] = tr
+    cohort = Cohort(tmp_path)
+    assert [cohort.load(k).provenance.tr for k in (0, 1)] == [2.0, 0.8]

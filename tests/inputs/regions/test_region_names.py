@@ -62,3 +62,13 @@ def test_what_a_table_of_labels_leaves_unused_is_named(tmp_path):
     columns, spare, bare = describe_regions(cohort.layout, InputOptions(labels=table)).notes
     assert "lr, pa, is, Yeo_7" in columns
     assert ("Cunneus_L" in spare, "Cuneus_L" in bare) == (True, True)
+
+
+@pytest.mark.parametrize(("first", "is_said"), [(0, True), (1, False)])
+def test_rows_that_are_matched_against_their_codes_are_pointed_out(tmp_path, first, is_said):
+    rows = ["index,name", *(f"{first + k},{name}" for k, name in enumerate("abc"))]
+    described = describe_regions(
+        Layout(("1", "2", "3")), InputOptions(labels=write(tmp_path / "names.csv", rows))
+    )
+    assert described.names == ("a", "b", "c")
+    assert ("code 0 (a) was taken for region 1" in " ".join(described.notes)) == is_said
