@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from connectome_giss.pipeline.extraction import extract_series
     from connectome_giss.solvers.paper import giss, giss_path
     from connectome_giss.study.comparison.outcome import Comparison
+    from connectome_giss.study.group_graph import GroupGraph
 
 __all__ = [
     "GISS",
     "Comparison",
+    "GroupGraph",
     "Reference",
     "RefusedError",
     "RunSummary",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "Comparison": "study.comparison.outcome",
     "GISS": "estimator.giss",
+    "GroupGraph": "study.group_graph",
     "Reference": "estimator.reference",
     "RunSummary": "pipeline.cohort",
     "Store": "api",

@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 from connectome_giss import store as storage
 from connectome_giss.errors import RefusedError
 from connectome_giss.export import FORMATS
-from connectome_giss.options import documents, method_takes_arguments_of
+from connectome_giss.options import documents, flag, method_takes_arguments_of
 from connectome_giss.store.reader import redo_advice_for
 from connectome_giss.study.options import (
     DEFAULT_MEASURE,
     MEASURES,
     ComparisonOptions,
     Names,
+    Relatives,
     Rules,
     ScanChoice,
 )
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from connectome_giss.study.comparison.outcome import Comparison
     from connectome_giss.study.features import Features
     from connectome_giss.study.graph_measures import GraphMeasures
+    from connectome_giss.study.group_graph import GroupGraph
     from connectome_giss.study.measures import GivenReference
 
 
@@ -215,6 +217,32 @@ class Store(storage.StoreReader):
         chosen = self._chosen(scans, rules)
         return graph_measures(self, chosen, measure_of(self, measure, chosen, reference))
 
+    def group_graph(
+        self, scans: Names = None, *, families: str | None = None, **rules: Unpack[Rules]
+    ) -> GroupGraph:
+        """The direct connections that these people have as a group, with their error rates.
+
+        Parameters
+        ----------
+        scans, **rules
+            See `Store`. Each person counts once, however many scans they have.
+        families : str, optional
+            A column that relatives share. They are kept together.
+
+        Returns
+        -------
+        GroupGraph
+            With ``partial_correlation``, ``standard_error``, ``q`` and ``edges(fdr=0.05)``.
+
+        Examples
+        --------
+        >>> store.group_graph(where="group == 'A'").n_people
+        6
+        """
+        from connectome_giss.study.group_graph import group_graph
+
+        return group_graph(self, self._chosen(scans, rules), Relatives(families=families).families)
+
     def reference(
         self, scans: Names = None, density: float | None = None, **rules: Unpack[Rules]
     ) -> Reference:
@@ -250,6 +278,8 @@ class Store(storage.StoreReader):
         overwrite: bool = False,
         measure: str = DEFAULT_MEASURE,
         reference: GivenReference = None,
+        families: str | None = None,
+        fdr: float | None = None,
         **rules: Unpack[Rules],
     ) -> list[str]:
         """Write scans in a format that other tools read.
@@ -265,6 +295,8 @@ class Store(storage.StoreReader):
             Replace a file or an earlier export, but never a folder with other files.
         measure, reference
             As for `compare`.
+        families, fdr
+            For "group-graph", as in `group_graph` and its ``edges``.
 
         Returns
         -------
@@ -280,8 +312,12 @@ class Store(storage.StoreReader):
 
         if format not in FORMATS:
             raise RefusedError(f"format must be one of {list(FORMATS)}, got {format!r}.")
+        own = {name: v for name, v in (("families", families), ("fdr", fdr)) if v is not None}
+        for name in own.keys() - FORMATS[format].takes:
+            raise RefusedError(f"The format {format} takes no {flag(name)}. Leave it out.")
         write, chosen = resolve_name(FORMATS[format].writer), self._chosen(scans, rules)
-        write(self, chosen, measure_of(self, measure, chosen, reference), Path(out), overwrite)
+        weights = measure_of(self, measure, chosen, reference)
+        write(self, chosen, weights, Path(out), overwrite, **own)
         return list(chosen.index)
 
     @method_takes_arguments_of(ComparisonOptions)
@@ -325,6 +361,7 @@ class Store(storage.StoreReader):
         *,
         overwrite: bool = False,
         scans: Names = None,
+        families: str | None = None,
         **rules: Unpack[Rules],
     ) -> Path:
         """Write one HTML page that works offline.
@@ -338,6 +375,8 @@ class Store(storage.StoreReader):
             An earlier report at `out` is always replaced, and any other file only with this.
         scans, **rules
             See `Store`.
+        families : str, optional
+            As for `group_graph`. By default, those of the comparison.
 
         Returns
         -------
@@ -351,7 +390,9 @@ class Store(storage.StoreReader):
         from connectome_giss.report.page import write_report
 
         choice = ScanChoice(scans=scans, **rules)
-        return write_report(self, Path(out), comparison, overwrite, choice)
+        if families is None and comparison:
+            families = comparison.design.families
+        return write_report(self, Path(out), comparison, overwrite, choice, families)
 
     def verify(self) -> storage.Verdict:
         """Check every stored result, and mark each damaged scan for the next run to recompute.

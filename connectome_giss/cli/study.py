@@ -9,7 +9,13 @@ import click
 from connectome_giss.cli.flags import flags_of, given
 from connectome_giss.export import FORMATS
 from connectome_giss.options import flag, options_of
-from connectome_giss.study.options import ComparisonOptions, MeasureOptions, ScanChoice
+from connectome_giss.study.options import (
+    ComparisonOptions,
+    GroupGraphOptions,
+    MeasureOptions,
+    Relatives,
+    ScanChoice,
+)
 
 if TYPE_CHECKING:
     from connectome_giss.api import Store
@@ -78,7 +84,8 @@ def report(store: Path, out: Path, overwrite: bool, **flags: Any) -> None:
     from connectome_giss.report.page import check_destination
 
     options = given(flags)
-    choice = {name: value for name, value in options.items() if name in options_of(ScanChoice)}
+    of_page = options_of(ScanChoice) | options_of(Relatives)
+    choice = {name: value for name, value in options.items() if name in of_page}
     if (others := [name for name in options if name not in choice]) and "by" not in options:
         raise click.UsageError(
             f"{flag(others[0])} belongs to a comparison, so it needs --by COLUMN."
@@ -98,7 +105,7 @@ def report(store: Path, out: Path, overwrite: bool, **flags: Any) -> None:
     help="; ".join(f"{name}: {each.holds}" for name, each in FORMATS.items()) + ".",
 )
 @_out("The folder or file.")
-@flags_of(MeasureOptions, ScanChoice)
+@flags_of(MeasureOptions, ScanChoice, GroupGraphOptions)
 @overwrite_option
 def export(store: Path, out: Path, format: str, overwrite: bool, **flags: Any) -> None:
     """Write the finished scans in a format that other tools read."""

@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.estimator.prewhitening import SHORTEST_PREWHITENED, PaddedSeries
+from connectome_giss.estimator.reference import Reference, partial_correlation_of
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import LARGEST_Q
 from connectome_giss.solvers.forward_selection import SelectionProblem, padded_rows, score_columns
@@ -28,6 +29,8 @@ LEAST_PILOT_SHARE = 0.7  # A larger reduction is made in steps, with a pilot aft
 RANK_TOLERANCE = 1e-5
 FRAMES_PER_RANK = 0.85  # The dimensions that are left are not equally strong.
 LEAST_SIGN_SHARE = 0.05
+LEAST_EXPECTED, FULLY_EXPECTED = 0.04, 0.14  # Sizes of a reference's partial correlation.
+FLOOR_WEIGHT = 0.1  # Of each sign of every pair, so that a person's own edges can be found.
 _BINS_A_SIDE = 512
 
 
@@ -53,39 +56,51 @@ class EdgeTests:
     """One round: each block of columns is scored, and all scores then give the q-values."""
 
     problem: SelectionProblem
+    reference: Reference | None = None  # Of the sample's regions, missing ones included.
 
     @classmethod
-    def plan(cls, sample: Sample) -> "EdgeTests | QValues":
+    def plan(cls, sample: Sample, reference: Reference | None = None) -> "EdgeTests | QValues":
         if sample.edge_q is not None:
             i, j = np.nonzero(np.triu(sample.edge_q < 1))
             return QValues(i, j, sample.edge_q[i, j])
-        if sample.series is None:
-            lags = np.zeros((0, sample.p))
-            return cls(_calibrated(sample.correlation(), lags, 0.0, float(sample.n)))
-        series, variance = sample.series, sample.covariance.diagonal()
-        if np.abs(variance - 1).max() > 1e-9:
-            series = series / np.sqrt(variance)
-        plain = PaddedSeries.of(series, sample.times)
-        if sample.n < SHORTEST_PREWHITENED:
-            return cls(_calibrated(plain.correlation(), *_sample_sizes(plain, sample)))
-        prewhitened = plain.prewhitened()
-        best = _calibrated(prewhitened.correlation(), *_sample_sizes(prewhitened, sample))
-        # Prewhitening can amplify jumps or spikes, which lowers the effective sample size.
-        if (
-            best.max_n_effective < sample.n_free
-            and (sizes := _sample_sizes(plain, sample)).max_n_effective > best.max_n_effective
-        ):
-            best = max(
-                best, _calibrated(plain.correlation(), *sizes), key=attrgetter("max_n_effective")
-            )
-        return cls(best)
+        return cls(_problem(sample), reference)
 
     def solve(self, columns: Ints, earlier: None) -> Floats:
         return score_columns(self.problem, columns)[0]
 
     def conclude(self, sample: Sample, parts: Sequence[Floats]) -> QValues:
         scores = parts[0] if len(parts) == 1 else np.vstack(parts)
-        return _q_values(scores)
+        z = scores + scores.T
+        z /= 2
+        if self.reference is None:
+            return _q_values(z)
+        expected = partial_correlation_of(self.reference, sample.present)
+        # The scan may be one of the reference's own, and must not vouch for itself.
+        expected -= z / (math.sqrt(self.problem.max_n_effective) * self.reference.n_people)
+        return _weighted_q_values(z, expected)
+
+
+def _problem(sample: Sample) -> SelectionProblem:
+    if sample.series is None:
+        lags = np.zeros((0, sample.p))
+        return _calibrated(sample.correlation(), lags, 0.0, float(sample.n))
+    series, variance = sample.series, sample.covariance.diagonal()
+    if np.abs(variance - 1).max() > 1e-9:
+        series = series / np.sqrt(variance)
+    plain = PaddedSeries.of(series, sample.times)
+    if sample.n < SHORTEST_PREWHITENED:
+        return _calibrated(plain.correlation(), *_sample_sizes(plain, sample))
+    prewhitened = plain.prewhitened()
+    best = _calibrated(prewhitened.correlation(), *_sample_sizes(prewhitened, sample))
+    # Prewhitening can amplify jumps or spikes, which lowers the effective sample size.
+    if (
+        best.max_n_effective < sample.n_free
+        and (sizes := _sample_sizes(plain, sample)).max_n_effective > best.max_n_effective
+    ):
+        best = max(
+            best, _calibrated(plain.correlation(), *sizes), key=attrgetter("max_n_effective")
+        )
+    return best
 
 
 class _SampleSizes(NamedTuple):
@@ -160,12 +175,10 @@ def _admission_thresholds(p: int) -> Floats:
     return np.asarray(ndtri(ADMISSION_LEVEL * k / p / 2) ** 2)
 
 
-def _q_values(scores: Floats) -> QValues:
+def _q_values(z: Floats) -> QValues:
     """Benjamini and Hochberg's procedure on each pair's mean z, weighted by its sign."""
-    p = len(scores)
+    p = len(z)
     pairs = p * (p - 1) // 2
-    z = scores + scores.T
-    z /= 2
     tails = _TailCounts.of(z)
     negative, positive = (count / 2 + p / 16 for count in tails.beyond(0.5 / p, 0.5 / p))
     share = np.clip(positive / (positive + negative), LEAST_SIGN_SHARE, 1 - LEAST_SIGN_SHARE)
@@ -178,12 +191,33 @@ def _q_values(scores: Floats) -> QValues:
     near = near[near // p < near % p]
     chosen = z.ravel()[near]
     p_values = ndtr(-np.abs(chosen)) / np.where(chosen > 0, share, 1 - share)
+    return _stepped_up(near // p, near % p, p_values, pairs)
 
+
+def _weighted_q_values(z: Floats, expected: Floats) -> QValues:
+    """Most of the error budget goes to the pairs and signs that the reference expects.
+
+    Weights that add up to the number of pairs keep the rate (Genovese et al., 2006), and those
+    spent on true edges are not lost to it (Ramdas et al., 2019).
+    """
+    i, j = np.triu_indices(len(z), 1)
+    z, expected = z[i, j], expected[i, j]
+    favour = np.clip(np.abs(expected) - LEAST_EXPECTED, 0, FULLY_EXPECTED - LEAST_EXPECTED)
+    floor = FLOOR_WEIGHT if favour.any() else 0.5
+    favour *= (1 - 2 * floor) / max(favour.mean(), 1e-300)
+    agrees = z * expected > 0
+    p_values = ndtr(-np.abs(z)) / (floor + favour * agrees)
+    # Half of the null pairs have the other sign, and half are this small.
+    of_nulls = favour[~agrees].sum() + 2 * floor * np.sum(np.abs(z) < ndtri(0.75))
+    return _stepped_up(i, j, p_values, min(2 * (of_nulls + max(favour.max(), 1)), len(z)))
+
+
+def _stepped_up(i: Ints, j: Ints, p_values: Floats, n_tests: float) -> QValues:
     order = np.argsort(p_values)
-    rates = p_values[order] * pairs / np.arange(1, len(order) + 1)
+    rates = p_values[order] * n_tests / np.arange(1, len(order) + 1)
     q = np.minimum.accumulate(rates[::-1])[::-1]
-    kept = near[order[q <= LARGEST_Q]]
-    return QValues(kept // p, kept % p, q[: len(kept)])
+    kept = order[q <= LARGEST_Q]
+    return QValues(i[kept], j[kept], q[: len(kept)])
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ class Fit:
 def fit(sample: Sample, settings: Settings) -> tuple[Fit, QValues]:
     """The whole fit and the tests of its pairs, with all columns as one block."""
     _keep_freed_memory()
-    q_values = carry_out(EdgeTests.plan(sample), sample)
+    q_values = carry_out(EdgeTests.plan(sample, settings.test_reference), sample)
     solved = carry_out(first_round(sample, settings), sample)
     return finish(sample, settings, solved, q_values), q_values
 
@@ -69,7 +69,7 @@ def _keep_freed_memory() -> None:
 
 
 def first_round(sample: Sample, settings: Settings) -> Round | Solved:
-    if reference := settings.reference:
+    if reference := settings.graph_reference:
         unknown = np.isnan(reference.correlation.diagonal()) & sample.present
         names = [reference.regions[k] for k in np.flatnonzero(unknown)]
         notes = (NOT_IN_REFERENCE(regions=names),) if names else ()
@@ -92,7 +92,7 @@ def finish(sample: Sample, settings: Settings, solved: Solved, q_values: QValues
     """Take the graph, and refit on it. Only `fdr` needs the q-values."""
     covariance, shrinkage = sample.covariance, settings.shrinkage
     residual = np.full(sample.p, np.nan)
-    if reference := settings.reference:
+    if reference := settings.graph_reference:
         mean, edges = reference.among(sample.present)
         # The reference holds the weak edges back, and so takes the shrinkage's place.
         covariance, shrinkage = blend(covariance, mean, sample.n_free, reference.prior_frames), 0.0

@@ -41,8 +41,9 @@ class GISS(Parameters, BaseEstimator):
         The inverse of `precision_`.
     edges_ : boolean ndarray of shape (p, p)
     edge_q_ : ndarray of shape (p, p)
-        The least false discovery rate at which each pair is an edge, whatever the settings. It is
-        1 on the diagonal and in place of any value above 0.5, and NaN for `missing_regions_`.
+        The least false discovery rate at which each pair is an edge. It is 1 on the diagonal and in
+        place of any value above 0.5, and NaN for `missing_regions_`. Of all settings, only `fdr`
+        together with `reference` changes it.
     lam_, ridge_, density_ : float
         With `fdr` or `reference`, `lam_` and `residual_` are NaN.
     residual_ : ndarray of shape (p,)

@@ -197,6 +197,14 @@ class Reference:
         return mean, self.edges[pairs]
 
 
+def partial_correlation_of(reference: Reference, present: Bools) -> Floats:
+    """Of the mean among these regions, for every pair and not only the graph's."""
+    mean = reference.among(present)[0]
+    precision = np.linalg.inv(mean + reference.ridge * np.eye(len(mean)))
+    scale = precision.diagonal() ** -0.5
+    return np.asarray(precision * np.outer(scale, -scale))
+
+
 class Mean:
     """Each pair's mean over the matrices that have it."""
 

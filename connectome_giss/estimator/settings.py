@@ -107,7 +107,8 @@ class Parameters:
     reference: Any = _fit(
         None,
         REFERENCE,
-        "Fit on a cohort's graph, leaning on its mean as far as the scan is short.",
+        "Fit on a cohort's graph, leaning on its mean as far as the scan is short. With `fdr`, it "
+        "only weights the tests.",
         "FILE",
         alternatives="graph",
         record=lambda given: {"sha256": given.digest, "n_people": given.n_people},
@@ -126,6 +127,16 @@ class Settings(Parameters, Options):
         defaults = {name: each.default for name, each in declared if each.changes_results}
         return defaults | super().recorded()
 
+    @property
+    def graph_reference(self) -> Any:
+        """The reference that gives the graph, if one does."""
+        return self.reference if self.fdr is None else None
+
+    @property
+    def test_reference(self) -> Any:
+        """The reference that weights the edge tests, if one does."""
+        return None if self.fdr is None else self.reference
+
     def _spelled(self, name: str) -> str:
         return name
 
@@ -138,7 +149,7 @@ class Settings(Parameters, Options):
                 f"with {clashes[0]}={getattr(self, clashes[0])!r}. Give only one."
             )
         clashes = [name for name in given if name not in _WITH_A_REFERENCE]
-        if self.reference is not None and clashes:
+        if self.graph_reference is not None and clashes:
             raise RefusedError(
                 f"A reference gives the graph and how to fit on it, so it cannot go with "
                 f"{clashes[0]}={getattr(self, clashes[0])!r}. Give only one."

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class Format:
     holds: str  # In words, for the help.
     writer: str  # As "module:function". See `bids.write_bids` for the form.
+    takes: tuple[str, ...] = ()  # The options that are its own, as keywords of the writer.
 
 
 FORMATS = {
@@ -16,6 +17,11 @@ FORMATS = {
     "mat": Format("a folder of MAT-files, or one .mat file", f"{__name__}.graph_files:write_mat"),
     "cohort": Format(
         "a folder with the mean and consensus graph", f"{__name__}.tables:write_cohort"
+    ),
+    "group-graph": Format(
+        "a folder with the cohort's own graph and its errors",
+        f"{__name__}.tables:write_group_graph",
+        takes=("families", "fdr"),
     ),
     "graph-measures": Format(
         "a folder of graph measures", f"{__name__}.tables:write_graph_measures"

@@ -1,7 +1,8 @@
-"""Tables: every scan's edges, the cohort's mean and consensus graph, and graph measures."""
+"""Tables: every scan's edges, the cohort's mean and its graphs, and graph measures."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from connectome_giss.arrays import Floats
+from connectome_giss.errors import RefusedError
 from connectome_giss.outputs import (
     SEPARATORS,
     matrix_text,
@@ -22,6 +24,7 @@ from connectome_giss.store.reader import edge_matrices
 from connectome_giss.store.schema import COLUMNS, EDGE_COLUMNS, IDENTITY_COLUMNS
 from connectome_giss.study.columns import phenotypes_beside
 from connectome_giss.study.measures import MeasureReader, mean_of_people
+from connectome_giss.study.options import DEFAULT_MEASURE, GroupGraphOptions
 from connectome_giss.study.regions import region_names, region_pairs
 from connectome_giss.text_cells import spreadsheet_text
 
@@ -100,6 +103,27 @@ def write_cohort(
             (folder / f"{name}.tsv").write_text(matrix_text(matrix, names), "utf-8")
             pairs[name] = matrix[upper]
         write_table(pairs[pairs["frequency"] >= CONSENSUS], folder / "consensus.tsv")
+        write_table(store.regions, folder / "regions.tsv")
+
+
+def write_group_graph(
+    store: StoreReader,
+    scans: pd.DataFrame,
+    measure: MeasureReader,
+    out: Path,
+    overwrite: bool,
+    **own: Any,
+) -> None:
+    from connectome_giss.study.group_graph import MATRICES, group_graph
+
+    options = GroupGraphOptions(**own)
+    if measure.name != DEFAULT_MEASURE:
+        raise RefusedError("The group graph is of partial correlations. Leave out --measure.")
+    with new_folder(out, overwrite) as folder:
+        graph, names = group_graph(store, scans, options.families), region_names(store)
+        for name in MATRICES:
+            (folder / f"{name}.tsv").write_text(matrix_text(getattr(graph, name), names), "utf-8")
+        write_table(graph.edges(options.fdr), folder / "edges.tsv")
         write_table(store.regions, folder / "regions.tsv")
 
 

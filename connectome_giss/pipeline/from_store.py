@@ -74,9 +74,15 @@ def store_among(inputs: Any) -> tuple[Path, Header] | None:
     return stores[0], header
 
 
-def check_request(settings: Settings, options: InputOptions) -> None:
+def check_request(settings: Settings, options: InputOptions, root: Path, header: Header) -> None:
+    if all(header.settings["estimator"].get(name) for name in ("fdr", "reference")):
+        raise RefusedError(
+            f"The q-values of {root} were weighted by a reference, so no other fit can take them "
+            "over. Run from the files, or from a store made without --reference."
+        )
     needs = [f"--lam {settings.lam}"] if settings.lam in ("cv", "stars") else []
     needs += [] if settings.standardize else ["--no-standardize"]
+    needs += ["--fdr with --reference"] if settings.test_reference else []
     needs += map(flag, options.unfit_for(STORE))
     if needs:
         raise RefusedError(

@@ -61,7 +61,7 @@ def survey(request: Request, apart_from: Path | None = None) -> Survey:
     header = None if header and is_blank(request.root) else header
     settings, options = request.settings, request.options
     if origin := store_among(request.inputs):
-        check_request(settings, options)
+        check_request(settings, options, *origin)
         if request.out and origin[0].resolve() == request.root.resolve():
             raise RefusedError("A store cannot be fitted into itself. Give --out a new path.")
 

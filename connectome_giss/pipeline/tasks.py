@@ -167,7 +167,7 @@ def _fit_whole(job: Job, opened: Opened) -> Packed:
 
 
 def begin_tests(job: Job, opened: Opened) -> Round | QValues:
-    return EdgeTests.plan(opened.sample)
+    return EdgeTests.plan(opened.sample, job.settings.test_reference)
 
 
 def begin_rounds(job: Job, opened: Opened) -> Round | Solved:

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from connectome_giss.estimator.reference import Reference
@@ -14,7 +15,8 @@ from connectome_giss.store.reader import notes_of
 from connectome_giss.store.schema import CONFIDENT, reference_file
 from connectome_giss.study.columns import people_of
 from connectome_giss.study.comparison.outcome import Comparison, what_was_exchanged, what_was_fitted
-from connectome_giss.study.options import LEVELS, MEASURES
+from connectome_giss.study.group_graph import GroupGraph
+from connectome_giss.study.options import GROUP_FDR, LEVELS, MEASURES
 from connectome_giss.wording import counted, list_some
 
 # How the estimator's named settings choose a value. Keep these in step with it.
@@ -54,14 +56,20 @@ REFERENCES = {
     "sparse precision matrix estimation. Journal of the American Statistical Association 106, "
     "594-607.",
     "Dempster, 1972": "Dempster AP (1972). Covariance selection. Biometrics 28, 157-175.",
+    "Dempster et al., 1977": "Dempster AP, Laird NM, Rubin DB (1977). Maximum likelihood from "
+    "incomplete data via the EM algorithm. Journal of the Royal Statistical Society B 39, 1-38.",
     "Foucart, 2011": "Foucart S (2011). Hard thresholding pursuit: an algorithm for compressive "
     "sensing. SIAM Journal on Numerical Analysis 49, 2543-2563.",
+    "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control "
+    "with p-value weighting. Biometrika 93, 509-524.",
     "Lv and Zhang, 2019": "Lv D, Zhang X (2019). A greedy algorithm for sparse precision matrix "
     "approximation. arXiv:1907.00723.",
     "Möller and Zhang, 2016": "Möller M, Zhang X (2016). Fast sparse reconstruction: greedy "
     "inverse scale space flows. Mathematics of Computation 85, 179-208.",
     "Rubinov and Sporns, 2010": "Rubinov M, Sporns O (2010). Complex network measures of brain "
     "connectivity: uses and interpretations. NeuroImage 52, 1059-1069.",
+    "Tukey, 1958": "Tukey JW (1958). Bias and confidence in not-quite large samples. Annals of "
+    "Mathematical Statistics 29, 614.",
     "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B "
     "(2010). Detection of brain functional-connectivity difference in post-stroke patients using "
     "group-level covariance modeling. MICCAI 2010, 200-208.",
@@ -91,17 +99,23 @@ class Methods:
 
 
 def describe_methods(
-    store: StoreReader, scans: pd.DataFrame, comparison: Comparison | None
+    store: StoreReader,
+    scans: pd.DataFrame,
+    comparison: Comparison | None,
+    graph: GroupGraph | None = None,
 ) -> Methods:
     settings = store.settings["estimator"]
-    if settings.get("reference"):
+    if settings.get("fdr"):
+        tests = _edge_tests(scans, settings.get("reference"))
+        sentences = [*_data(store, scans), *tests, *_by_tests(settings, scans)]
+    elif settings.get("reference"):
         sentences = [*_data(store, scans), *_on_reference(store, scans), *_edge_tests(scans)]
-    elif settings.get("fdr"):
-        sentences = [*_data(store, scans), *_edge_tests(scans), *_by_tests(settings, scans)]
     else:
         estimation = [*_estimation(settings, scans), _what_is_ours(settings), *_edge_tests(scans)]
         sentences = [*_data(store, scans), *estimation]
-    paragraphs = [" ".join(sentences), *([describe_statistics(comparison)] if comparison else [])]
+    paragraphs = [" ".join(sentences)]
+    paragraphs += [_group_graph(graph, scans)] if graph else []
+    paragraphs += [describe_statistics(comparison)] if comparison else []
     cited = [full for short, full in REFERENCES.items() if short in " ".join(paragraphs)]
     return Methods(paragraphs, cited)
 
@@ -189,15 +203,22 @@ def _values(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
     return [refit, density] if settings["refit"] else [density]
 
 
-def _edge_tests(scans: pd.DataFrame) -> list[str]:
+def _edge_tests(scans: pd.DataFrame, reference: dict[str, Any] | None = None) -> list[str]:
     if (held := scans["n_confident_edges"].dropna()).empty:
         return []
+    weights = "sign"
+    if reference:
+        weights = (
+            f"the size and sign of the pair's partial correlation in a reference of "
+            f"{reference['n_people']:,} people (Genovese et al., 2006), with the weighted share of "
+            "null pairs estimated from the scan"
+        )
     return [
         "Each pair of regions was tested by its partial correlation given either region's "
         "neighbours, which were chosen by forward selection, on an effective number of frames that "
         "allows for autocorrelation (Bartlett, 1946) and for cleaning.",
         "False discovery rates came from the procedure of Benjamini and Hochberg, 1995, weighted "
-        "by sign.",
+        f"by {weights}.",
         f"Edges per scan that held at {CONFIDENT}: {spread_of(held, '.0f')}.",
     ]
 
@@ -263,6 +284,28 @@ def _figures(scans: pd.DataFrame) -> list[str]:
         if (scans[column] > 0).any()
     ]
     return [f"Per scan: {'; '.join(known)}."]
+
+
+def _group_graph(graph: GroupGraph, scans: pd.DataFrame) -> str:
+    sentences = [
+        f"For the group graph, the correlation matrices of {graph.n_people:,} people were "
+        "averaged, each person counting once, and the mean was inverted to partial correlations."
+    ]
+    if n_left_out := int(np.isnan(graph.q.diagonal()).sum()):
+        sentences.append(f"It leaves out {counted(n_left_out, 'region')} that too few people had.")
+    if (scans["n_missing"] > n_left_out).any():
+        sentences.append(
+            "Regions that a scan lacked were filled in by expectation and maximisation (Dempster "
+            "et al., 1977)."
+        )
+    unit = f"the people with one value of {graph.families}" if graph.families else "one person"
+    sentences.append(
+        f"Standard errors came from the jackknife (Tukey, 1958), leaving out {unit} at a time, and "
+        "each Fisher-transformed partial correlation was tested against Student's t. At a false "
+        f"discovery rate of {GROUP_FDR} (Benjamini and Hochberg, 1995), it had "
+        f"{counted(len(graph.edges()), 'edge')}."
+    )
+    return " ".join(sentences)
 
 
 def describe_statistics(comparison: Comparison) -> str:

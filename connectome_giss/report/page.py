@@ -19,11 +19,11 @@ from connectome_giss.report.methods import describe_methods
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import redo_advice_for, typical_edges
 from connectome_giss.store.schema import COLUMNS, CONFIDENT
-from connectome_giss.study.columns import people_of
+from connectome_giss.study.columns import column_of, people_of
 from connectome_giss.study.comparison.outcome import Comparison
-from connectome_giss.study.options import ScanChoice
+from connectome_giss.study.group_graph import group_graph
+from connectome_giss.study.options import GROUP_FDR, ScanChoice
 from connectome_giss.study.quality import (
-    CONSENSUS,
     CohortSummary,
     density_biases,
     flag_scans,
@@ -31,6 +31,7 @@ from connectome_giss.study.quality import (
     summarise,
 )
 from connectome_giss.study.regions import NetworkPairs, region_pairs, square
+from connectome_giss.study.relatives import families_of
 from connectome_giss.study.selection import choose
 from connectome_giss.wording import counted
 
@@ -60,6 +61,7 @@ def write_report(
     comparison: Comparison | None,
     overwrite: bool,
     choice: ScanChoice,
+    families: str | None,
 ) -> Path:
     check_destination(out, overwrite)
     scans = store.scans.set_index("scan")
@@ -71,7 +73,8 @@ def write_report(
             cohort = summarise(store, chosen.index)
             content |= _scan_content(store, chosen, cohort) | connectome_content(store, cohort)
             content |= _motion_content(store, chosen)
-            content["methods"] = describe_methods(store, chosen, comparison)
+            content |= _group_content(store, chosen, families)
+            content["methods"] = describe_methods(store, chosen, comparison, content["graph"])
             if len(chosen) < content["n_done"]:
                 content["omissions"] = selection.omissions()
         if comparison:
@@ -178,12 +181,31 @@ def _clipped(text: str, n_scans: int) -> str:
     return text if len(text) <= limit else f"{text[: limit // 4]} … {text[-3 * limit // 4 :]}"
 
 
+def _group_content(store: StoreReader, scans: pd.DataFrame, families: str | None) -> dict[str, Any]:
+    if families is not None:  # A mistake in this is the user's to mend, and no part of the page.
+        families_of(column_of(store, scans, families), people_of(scans))
+    try:
+        graph = group_graph(store, scans, families)
+    except RefusedError as error:
+        return {"graph": None, "no_graph": str(error)}
+    upper, edges = np.triu_indices(len(store.regions), 1), graph.edges()
+    weights, holds = graph.partial_correlation[upper], graph.q[upper] <= GROUP_FDR
+    drawn, label = maps.strongest(weights, holds), "Partial correlation of the group"
+    strongest = edges.sort_values("partial_correlation", key=abs, ascending=False)
+    return {
+        "graph": graph,
+        "group_fdr": GROUP_FDR,
+        "n_group_edges": len(edges),
+        "n_drawn": int(drawn.sum()),
+        "group_figure": maps.matrix_map(weights * holds, store.regions, label, signed=True),
+        "brain_figure": maps.brain_map(weights, drawn, store.regions, label),
+        "strongest": strongest.head(TOP_ROWS).to_dict("records"),
+    }
+
+
 def connectome_content(store: StoreReader, cohort: CohortSummary) -> dict[str, Any]:
     regions = store.regions
     pairs = region_pairs(store).assign(mean=cohort.mean, frequency=cohort.frequency)
-    strongest = pairs[maps.strongest(cohort.mean, cohort.frequency > 0, TOP_ROWS)]
-    consensus = cohort.frequency >= CONSENSUS
-    drawn = maps.strongest(cohort.mean, consensus)
     # A noisy region has many edges in each scan, but different ones, which cancel in the mean.
     strength = np.nansum(np.abs(square(cohort.mean, len(regions))), axis=0)
     hubs = regions.assign(strength=strength)[cohort.degree > 0]
@@ -197,10 +219,6 @@ def connectome_content(store: StoreReader, cohort: CohortSummary) -> dict[str, A
         ),
         "network_figure": networks
         and maps.network_map(networks.means(cohort.mean), networks, MEAN),
-        "brain_figure": maps.brain_map(cohort.mean, drawn, regions, MEAN),
-        "n_consensus": int(consensus.sum()),
-        "n_drawn": int(drawn.sum()),
-        "strongest": strongest.sort_values("mean", key=abs, ascending=False).to_dict("records"),
         "hubs": hubs.nlargest(TOP_ROWS, "strength").to_dict("records"),
         "usual_strength": hubs["strength"].mean(),
     }

@@ -15,6 +15,7 @@ from connectome_giss.options import (
     Options,
     Tidied,
     Values,
+    number,
     one_of,
     option,
     several,
@@ -113,6 +114,7 @@ LEVELS = {
     ),
 }
 COMPONENT_THRESHOLD = 3.0
+GROUP_FDR = 0.05
 
 _COLUMN = Values("a column's name", lambda name: isinstance(name, str))
 
@@ -169,8 +171,25 @@ class MeasureOptions(Options):
     )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Relatives(Options):
+    families: str | None = option(
+        None, _COLUMN, "A column that relatives share. They are kept together.", "COLUMN"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupGraphOptions(Relatives):
+    fdr: float = option(
+        GROUP_FDR,
+        number("a share between 0 and 1, such as 0.05", lambda x: 0 < x < 1),
+        "The false discovery rate at which the group graph's edges are listed.",
+        "Q",
+    )
+
+
 @dataclass(frozen=True)
-class ComparisonOptions(ScanChoice, MeasureOptions):
+class ComparisonOptions(Relatives, ScanChoice, MeasureOptions):
     by: str = option(
         MISSING,
         _COLUMN,
@@ -211,9 +230,6 @@ class ComparisonOptions(ScanChoice, MeasureOptions):
         "Test whether the effect of `by` depends on this column, as whether arms change "
         "differently.",
         "COLUMN",
-    )
-    families: str | None = option(
-        None, _COLUMN, "A column that relatives share. They are exchanged together.", "COLUMN"
     )
     categorical: Tidied[tuple[str, ...]] = option(
         (), several(texts_in), "Take these columns' numbers as codes for categories.", "COLUMN,..."

@@ -10,11 +10,11 @@ from connectome_giss.arrays import Floats, Ints
 from connectome_giss.study.comparison.design import Design
 from connectome_giss.study.comparison.exchange import Batches, Exchange
 from connectome_giss.study.comparison.regression import Model, Regression, indicator
+from connectome_giss.study.relatives import likeness
 
 SAMPLED_TESTS = 256
 VALUES_AT_ONCE = 3_000_000
 DRAWS, FEWER_DRAWS = 999, 199
-SHUFFLES_FOR_A_Z = 30
 
 
 def p_with_effect(
@@ -88,22 +88,12 @@ class SomeTests:
         return self._p(Regression(sums / np.maximum(weights, 1e-12), model), flips[0])
 
     def likeness(self, labels: Ints) -> tuple[float, float]:
-        """The mean correlation of the people who share a label, and its z among shuffled labels."""
+        """That of the people who share a label, in what the model leaves unexplained."""
         design, residuals = self.design, self._residuals
         if design.within:  # What counts is each person's effect.
             residuals = indicator(design.people) @ (design.model.own[:, :1] * residuals)
             labels = labels[np.unique(design.people, return_index=True)[1]]
-        residuals, labels = residuals[labels >= 0], labels[labels >= 0]
-        rows = residuals / np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-300)
-        sizes, rng = np.bincount(labels), np.random.default_rng(0)
-        n_pairs = max(int(sizes @ (sizes - 1)), 1)
-
-        def mean_product(order: Ints) -> float:
-            return float(((indicator(order) @ rows) ** 2).sum() - (rows**2).sum()) / n_pairs
-
-        null = [mean_product(rng.permutation(labels)) for _ in range(SHUFFLES_FOR_A_Z)]
-        observed = mean_product(labels)
-        return observed, float((observed - np.mean(null)) / max(float(np.std(null)), 1e-12))
+        return likeness(residuals, labels)
 
     @cached_property
     def _residuals(self) -> Floats:

@@ -30,7 +30,8 @@ from connectome_giss.study.comparison.outcome import ALPHA
 from connectome_giss.study.comparison.regression import Model, indicator, less_means
 from connectome_giss.study.comparison.terms import OCCASIONS
 from connectome_giss.study.options import LEVELS, MEASURES, ComparisonOptions
-from connectome_giss.wording import counted, list_some
+from connectome_giss.study.relatives import FEWEST_FAMILIES, could_be_families, warning_of_relatives
+from connectome_giss.wording import list_some
 
 FIGURE_LEVEL, GROUPING_LEVEL, BEARING_LEVEL = 0.01, 0.03, 0.01
 FOLLOW_UP_LEVEL, PRODUCT_LEVEL = 0.05, 0.02
@@ -42,11 +43,6 @@ LEAST_SHIFT = 0.04  # Of the frames or the density, as a share of their mean.
 LEAST_SHIFT_OF_SPECTRUM = 0.25  # Smaller ones come with real differences in connectivity.
 MOST_CATEGORIES, MOST_SETTINGS = 60, 8  # The second for numbers such as a TR or a field strength.
 LEAST_KNOWN = 0.8  # Numbers with more gaps are of a test that only some people took.
-LARGEST_TYPICAL_FAMILY, FEWEST_FAMILIES = 6, 4
-LEAST_Z = 4.5  # Of the likeness of relatives.
-_FAMILY_NAME = re.compile(
-    r"fam|twin|sib|mother|father|household|pedigree|(?<![a-z])(?:pair|kin)", re.I
-)
 _CODE_NAME = re.compile(r"site|scanner|cent(?:er|re)|(?<![a-z])(?:code|id)(?![a-z])", re.I)
 # Values follow these in no straight line, so adjusting for them mends nothing.
 _NO_REMEDY = ("n_timepoints", "n_effective", "degrees_of_freedom", "density", "n_missing")
@@ -285,19 +281,10 @@ class _Search:
             )
 
     def _of_relatives(self, column: pd.Series, sizes: Ints) -> str:
-        shared, name = sizes[sizes > 1], str(column.name)
-        typical = np.median(np.repeat(shared, shared)) if len(shared) >= FEWEST_FAMILIES else np.inf
-        if typical > LARGEST_TYPICAL_FAMILY:
+        if not could_be_families(sizes):
             return ""
         labels = pd.factorize(column.groupby(self.design.cell).first())[0]
-        likeness, z = self.tests.likeness(labels)
-        if not (z > LEAST_Z or (_FAMILY_NAME.search(name) and z > 1.5)):
-            return ""
-        return (
-            f"{name} looks like families: {counted(shared.sum(), 'person', 'people')} share its "
-            f"values in {counted(len(shared), 'small set')}, and their connections correlate (r = "
-            f"{likeness:.2f}). Relatives were taken as independent. Add --families {name}."
-        )
+        return warning_of_relatives(str(column.name), sizes, *self.tests.likeness(labels))
 
     def _differs(
         self,

@@ -16,6 +16,7 @@ from connectome_giss.study.comparison.exchange import Exchange, refined
 from connectome_giss.study.comparison.regression import Model, indicator, less_means, numbered
 from connectome_giss.study.comparison.terms import OCCASIONS, Factor, as_covariate, as_tested
 from connectome_giss.study.options import ComparisonOptions
+from connectome_giss.study.relatives import families_of
 from connectome_giss.study.selection import Selection
 from connectome_giss.wording import counted
 
@@ -289,7 +290,7 @@ def build_design(store: StoreReader, selection: Selection, options: ComparisonOp
         _of_people(blocks, used["person"]).reindex(cells["person"], fill_value="").to_numpy()
     )
     if options.families:
-        cells["family"] = _families(column(options.families), used["person"])[
+        cells["family"] = families_of(column(options.families), used["person"])[
             cells["person"]
         ].to_numpy()
     products = tuple(parts for parts in asked_for if len(parts) > 1)
@@ -361,19 +362,6 @@ def _of_people(blocks: dict[str, pd.Series], person: pd.Series) -> pd.Series:
     if pairs["person"].is_unique:
         return pairs.set_index("person")["block"]
     return pairs.groupby("person")["block"].agg(" + ".join)
-
-
-def _families(column: pd.Series, person: pd.Series) -> pd.Series:
-    """Each person's. Someone with no value is a family of one."""
-    stated = texts_of(column)[person.index].groupby(person)
-    for name in stated.nunique().loc[lambda count: count > 1].index[:1]:
-        raise RefusedError(
-            f"Subject {name} has several values of {column.name}. Give each person one family."
-        )
-    families = stated.first()
-    return ("in " + families.astype(str)).where(
-        families.notna(), "alone " + families.index.astype(str)
-    )
 
 
 def _require_enough(cells: pd.DataFrame, factors: list[Factor], selection: Selection) -> None:

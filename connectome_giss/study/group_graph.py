@@ -1,0 +1,233 @@
+"""The direct connections of a cohort as a whole, each with its error and false discovery rate."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from connectome_giss.arrays import Bools, Floats, Ints
+from connectome_giss.errors import RefusedError
+from connectome_giss.estimator.jackknife import Attendance, Estimate, TooFewPeopleError, jackknife
+from connectome_giss.store import StoreReader
+from connectome_giss.study import relatives
+from connectome_giss.study.columns import column_of, is_numeric, is_site, people_of
+from connectome_giss.study.options import GROUP_FDR, GroupGraphOptions
+from connectome_giss.study.regions import region_names
+from connectome_giss.wording import counted, list_some
+
+FEWEST_UNITS, FEWEST_EFFECTIVE_UNITS = 5, 3.5  # Units of unequal size count as fewer.
+LEAST_KNOWN = 1 / 3  # The share of people who must have both regions of a pair.
+FEWEST_SITES = 3
+MOSTLY_NEGATIVE, LEAST_Z_OF_SIGNS = 0.58, 3
+
+
+@dataclass(frozen=True, eq=False)
+class GroupGraph:
+    """The partial correlations of a cohort's mean correlation. `Store.group_graph` makes one.
+
+    The matrices are NaN for a region that too few people have.
+
+    Attributes
+    ----------
+    partial_correlation : ndarray of shape (p, p)
+        Of each pair, given all other regions.
+    standard_error : ndarray of shape (p, p)
+    p : ndarray of shape (p, p)
+        Two-sided, and not corrected.
+    q : ndarray of shape (p, p)
+        The least false discovery rate at which each pair is an edge. It is 1 on the diagonal.
+    regions : DataFrame with p rows
+        As in the store.
+    n_people, n_scans : int
+    families : str or None
+        The column by which relatives were kept together.
+    warnings : tuple of str
+
+    Examples
+    --------
+    >>> graph = store.group_graph()
+    >>> graph.q.shape, graph.n_people
+    ((10, 10), 12)
+    """
+
+    partial_correlation: Floats = field(repr=False)
+    standard_error: Floats = field(repr=False)
+    p: Floats = field(repr=False)
+    q: Floats = field(repr=False)
+    regions: pd.DataFrame = field(repr=False)
+    n_people: int
+    n_scans: int
+    families: str | None
+    warnings: tuple[str, ...]
+
+    def edges(self, fdr: float = GROUP_FDR) -> pd.DataFrame:
+        """The pairs that hold at a false discovery rate.
+
+        Parameters
+        ----------
+        fdr : float, default 0.05
+
+        Returns
+        -------
+        DataFrame with n_edges rows
+            Both regions' labels and names, and the pair's entry in each matrix.
+
+        Examples
+        --------
+        >>> list(store.group_graph().edges(fdr=0.01))[2:]
+        ['name_i', 'name_j', 'partial_correlation', 'standard_error', 'p', 'q']
+        """
+        i, j = np.nonzero(np.triu(self.q <= GroupGraphOptions(fdr=fdr).fdr, 1))
+        labels, names = self.regions["label"].to_numpy(), self.regions["name"].to_numpy()
+        ends = {
+            "region_i": labels[i],
+            "region_j": labels[j],
+            "name_i": names[i],
+            "name_j": names[j],
+        }
+        return pd.DataFrame(ends | {name: getattr(self, name)[i, j] for name in MATRICES})
+
+
+MATRICES = ("partial_correlation", "standard_error", "p", "q")
+
+
+def group_graph(store: StoreReader, scans: pd.DataFrame, families: str | None) -> GroupGraph:
+    people = people_of(scans)
+    together = people
+    if families is not None:
+        together = people.map(relatives.families_of(column_of(store, scans, families), people))
+    units = pd.factorize(together)[0]
+    if units.max() + 1 < FEWEST_UNITS:
+        kind = "people" if families is None else f"values of {families}"
+        raise RefusedError(
+            f"A group graph needs at least {FEWEST_UNITS} {kind}; got {units.max() + 1}. Choose "
+            "more scans, or see each scan's own q-values."
+        )
+    present = np.ones((len(scans), len(store.regions)), bool)
+    for k in np.flatnonzero(scans["n_missing"] > 0):
+        present[k] = ~np.isnan(store.correlation(scans.index[k]).diagonal())
+    weights = 1 / people.map(people.value_counts()).to_numpy(float)
+    attendance = Attendance(present, weights, units)
+    kept = _known_well_enough(attendance)
+    pairs, is_whole = np.ix_(kept, kept), kept.all()
+
+    def read(k: int) -> Floats:
+        correlation = store.correlation(scans.index[k])
+        return correlation if is_whole else correlation[pairs]
+
+    try:
+        estimate = jackknife(read, Attendance(present[:, kept], weights, units))
+    except TooFewPeopleError:
+        raise RefusedError(
+            f"The mean correlation of these {people.nunique():,} people is singular, or nearly: "
+            f"their frames are too few for {kept.sum():,} regions, or some regions are copies or "
+            "sums of others. Choose more people, fewer regions, or scans that lack fewer regions."
+        ) from None
+    upper = np.triu_indices(kept.sum(), 1)
+    q = np.ones_like(estimate.p)
+    q[upper] = q.T[upper] = stats.false_discovery_control(estimate.p[upper])
+    partial, error, p, q_values = np.full((4, len(kept), len(kept)), np.nan)
+    partial[pairs], error[pairs] = estimate.partial_correlation, estimate.standard_error
+    p[pairs], q_values[pairs] = estimate.p, q
+    warnings = (
+        *_of_regions(np.array(region_names(store))[~kept]),
+        *_of_signs(estimate.partial_correlation[upper]),
+        *_of_scans(scans, units),
+        *_of_columns(store, scans, units, estimate, families),
+    )
+    for warning in warnings:
+        logging.getLogger(__name__).warning("Warning: %s", warning)
+    return GroupGraph(
+        partial, error, p, q_values, store.regions, people.nunique(), len(scans), families, warnings
+    )
+
+
+def _known_well_enough(attendance: Attendance) -> Bools:
+    """The regions that stay, once the rarest are left out until enough people have each pair."""
+    known, n_units = attendance.pair_weights
+    is_rare = (known < LEAST_KNOWN * attendance.n_people) | (n_units < FEWEST_EFFECTIVE_UNITS)
+    kept = np.ones(len(known), bool)
+    while (lacking := np.flatnonzero(kept & is_rare[:, kept].any(axis=1))).size:
+        kept[lacking[known.diagonal()[lacking].argmin()]] = False
+    if kept.sum() < 2:
+        raise RefusedError(
+            "Too few of these people have the same regions, or nearly all are of one family. "
+            "Choose more people, or scans that lack fewer regions, as with --where 'n_missing < 5'."
+        )
+    return kept
+
+
+def _of_regions(left_out: np.ndarray) -> Iterator[str]:
+    if len(left_out):
+        yield (
+            f"Left out, as too few people have them: {list_some(left_out, 6)}. An edge may stand "
+            "for a path through them."
+        )
+
+
+def _of_signs(partial: Floats) -> Iterator[str]:
+    """Pairs with no edge fall on either side of zero alike, unless a sum of regions is fixed."""
+    share = np.mean(partial < 0)
+    if share >= MOSTLY_NEGATIVE and (2 * share - 1) * len(partial) ** 0.5 > LEAST_Z_OF_SIGNS:
+        yield (
+            f"{share:.0%} of all pairs are negative, as when the global signal was regressed out. "
+            "That ties each region to all others, and such edges are not connections. Use series "
+            "that keep the global signal: the partial correlation removes it anyway."
+        )
+
+
+def _of_scans(scans: pd.DataFrame, units: Ints) -> Iterator[str]:
+    if scans["task"].nunique() > 1:
+        tasks = list_some(sorted(set(scans["task"].replace("", "(not named)"))), 6)
+        yield (
+            f"Scans of different tasks ({tasks}) were averaged. Choose one with --where "
+            "\"task == 'NAME'\"."
+        )
+    sharing = pd.Series(units, scans.index).groupby(scans["content_hash"]).transform("nunique")
+    if len(copies := scans.index[(sharing > 1) & (scans["content_hash"] != "")]):
+        yield (
+            f"Scans of different people have the same series ({list_some(copies, 6)}), so the "
+            "errors are too small. Leave out the copies with --exclude."
+        )
+
+
+def _of_columns(
+    store: StoreReader, scans: pd.DataFrame, units: Ints, estimate: Estimate, families: str | None
+) -> Iterator[str]:
+    """Columns that group people whose graphs are alike, and so are not independent."""
+    has_relatives = families is not None
+    for name in map(str, store.phenotypes):
+        column = column_of(store, scans, name)
+        labels = pd.factorize(column.groupby(units).first())[0]
+        sizes = np.bincount(labels[labels >= 0])
+        if name == families or (is_numeric(column) and (column % 1).any()):
+            continue
+        if not (has_relatives or is_site(name)) and relatives.could_be_families(sizes):
+            likeness = relatives.likeness(estimate.shifts, labels)
+            if said := relatives.warning_of_relatives(name, sizes, *likeness):
+                has_relatives = True
+                yield said
+        elif len(sizes) > 1 and (is_site(name) or _could_be_sites(column, sizes)):
+            correlation, z = relatives.likeness(estimate.shifts, labels)
+            if z > relatives.LEAST_Z:
+                yield _of_sites(name, len(sizes), correlation)
+
+
+def _could_be_sites(column: pd.Series, sizes: Ints) -> bool:
+    return not is_numeric(column) and FEWEST_SITES <= len(sizes) <= sizes.sum() / 3
+
+
+def _of_sites(name: str, count: int, correlation: float) -> str:
+    remedy = (
+        f"To let each value count as one, add --families {name}."
+        if count >= FEWEST_UNITS
+        else "To see what they share, choose each in turn with --where."
+    )
+    return (
+        f"Graphs differ with {name}: people who share it are alike (r = {correlation:.2f}). This "
+        f"is the graph of these {counted(count, 'value')} in this mix, and an edge may come from "
+        f"one of them alone. {remedy}"
+    )
