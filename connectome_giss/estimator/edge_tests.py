@@ -31,6 +31,7 @@ FRAMES_PER_RANK = 0.85  # The dimensions that are left are not equally strong.
 LEAST_SIGN_SHARE = 0.05
 LEAST_EXPECTED, FULLY_EXPECTED = 0.04, 0.14  # Sizes of a reference's partial correlation.
 FLOOR_WEIGHT = 0.1  # Of each sign of every pair, so that a person's own edges can be found.
+MARGIN = 1.5  # Connected regions have like spectra, so their null scores spread a little more.
 _BINS_A_SIDE = 512
 
 
@@ -209,7 +210,8 @@ def _weighted_q_values(z: Floats, expected: Floats) -> QValues:
     p_values = ndtr(-np.abs(z)) / (floor + favour * agrees)
     # Half of the null pairs have the other sign, and half are this small.
     of_nulls = favour[~agrees].sum() + 2 * floor * np.sum(np.abs(z) < ndtri(0.75))
-    return _stepped_up(i, j, p_values, min(2 * (of_nulls + max(favour.max(), 1)), len(z)))
+    n_nulls = min(2 * (of_nulls + max(favour.max(), 1)), len(z))
+    return _stepped_up(i, j, p_values, MARGIN * n_nulls)
 
 
 def _stepped_up(i: Ints, j: Ints, p_values: Floats, n_tests: float) -> QValues:

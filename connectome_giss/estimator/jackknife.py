@@ -79,9 +79,7 @@ def jackknife(read: Read, cohort: Attendance) -> Estimate:
         shifts[row] = shift.ravel()[sampled]
         excess += np.vdot(of_others, own) / len(mean) / n
     error = np.sqrt(np.maximum(squares - total**2 / n, 0) * (n - 1) / n)
-    leverage = max(1 - 1 / excess, 0)
-    # With many regions the jackknife overstates a variance, as in regression (HC3 against HC2).
-    error *= np.sqrt(1 - leverage) * _pair_gains(cohort, leverage)
+    error *= _pair_gains(cohort, leverage=max(1 - 1 / excess, 0))
     with np.errstate(divide="ignore", invalid="ignore"):
         p = 2 * stdtr(cohort.pair_weights[1] - 1, -np.abs(observed / error))
     partial = np.tanh(observed) + np.eye(len(mean))

@@ -27,6 +27,7 @@ from connectome_giss.pipeline.annotations import Annotations
 from connectome_giss.pipeline.cohort import Progress, RunSummary
 from connectome_giss.pipeline.fingerprint import fingerprints, read_unchanged, stamp_if_there
 from connectome_giss.pipeline.from_store import store_among
+from connectome_giss.pipeline.plan import refuse_namesake
 from connectome_giss.pipeline.request import Request, Survey, some_files, survey, writable_folder
 from connectome_giss.pipeline.summary import notable
 from connectome_giss.store import Update
@@ -222,12 +223,15 @@ def _plan(
                     f"{scan.id} and {other} would both be written to {table}. Extract each into a "
                     "folder of its own, or tell them apart in a manifest."
                 )
-    stamps = {k: stamp_if_there(scan) for k, scan in enumerate(scans) if _is_current(job, there[k])}
+    stamps = {k: stamp_if_there(scan) for k, scan in enumerate(scans) if there[k]}
     doubtful = [k for k, now in stamps.items() if not now or now != there[k].get("InputStamp")]
     for k, (now, content) in zip(doubtful, fingerprints(scans[k] for k in doubtful), strict=True):
         stamps[k] = now
         if content != there[k].get("InputHash"):
+            for source in there[k].get("InputFiles", [])[:1]:
+                refuse_namesake(scans[k], source, str(job.root))
             del stamps[k]
+    stamps = {k: now for k, now in stamps.items() if _is_current(job, there[k])}
     sidecars = {}
     for k, now in stamps.items():
         if (described := there[k] | job.described(scans[k]) | {"InputStamp": now}) != there[k]:
@@ -240,7 +244,7 @@ def _is_current(job: _Job, old: Mapping[str, Any]) -> bool:
     names = dict(zip(*job.columns().values(), strict=True))
     pairs = zip(old.get("RegionLabels", ()), old.get("Columns", ()), strict=False)
     is_named_alike = all(names.get(label, name) == name for label, name in pairs)
-    return bool(old) and is_named_alike and len(old.get("FramesKept", ())) >= job.options.min_frames
+    return is_named_alike and len(old.get("FramesKept", ())) >= job.options.min_frames
 
 
 def extract_scans(job: _Job, scans: dict[int, Scan]) -> tuple[list[Update], float]:

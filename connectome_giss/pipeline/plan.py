@@ -84,7 +84,7 @@ def make_plan(
     prints = fingerprints(each[1] for each in doubtful.values())
     for (row, (scan, _, redone)), (now, content) in zip(doubtful.items(), prints, strict=True):
         if content != table["content_hash"][row]:
-            _refuse_namesake(scan, table["source"][row])
+            refuse_namesake(scan, table["source"][row])
         elif status[row] == Status.DONE and not redone:
             plan.unchanged[row] = identity_of(scan) | {"stamp": now}
             continue
@@ -168,12 +168,12 @@ def identity_of(scan: Scan) -> dict[str, str]:
     return {"scan": scan.id, **names, "source": source_of(scan)}
 
 
-def _refuse_namesake(scan: Scan, stored_source: str) -> None:
+def refuse_namesake(scan: Scan, stored_source: str, holder: str = "the store") -> None:
     """Other content under a stored id is an update only if it took the old file's place."""
     old = Path(stored_source)
     if old.is_file() and not any(Path(new).resolve() == old.resolve() for new in scan.files):
         raise RefusedError(
-            f"Two different inputs have the scan id {scan.id!r}: the store holds {old}, and this "
+            f"Two different inputs have the scan id {scan.id!r}: {holder} holds {old}, and this "
             f"run has {source_of(scan) or 'an array'}. Rename one (say with ses- or run-), or "
             "remove the old file if the new one replaces it."
         )

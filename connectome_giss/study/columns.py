@@ -22,7 +22,11 @@ _PREFIX = "phenotype_"  # For a phenotype that has the name of one of the store'
 _SITE = r"(.*[\W_])?(site|scanner|cent(er|re))[\W_]?(id|name)?"
 _FD = r"(fd|framewise[\W_]?displacement)"
 _MOTION = rf"(.*[\W_])?(mean[\W_]?{_FD}|{_FD}[\W_]?mean)([\W_].*)?|{_FD}|motion"
-_RMS = r".*((?<![a-z])|mean|rel|abs|relative|absolute)rms(?![a-z]).*"  # Not on the scale of FD.
+# Any word for it, on any scale.
+_ANY_MOTION = (
+    r"(?<!^e)(?<![\W_]e)(?<!pro)(?<!loco)motion|movement|displacement|"
+    r"(?:(?<![a-z])(?:m|max|avg|med)?|mean|median|average|rel|abs|relative|absolute)(?:fd|rms)(?![a-z])"
+)
 
 
 def column_of(store: StoreReader, scans: pd.DataFrame, name: str) -> pd.Series:
@@ -76,13 +80,17 @@ def is_site(column: str) -> bool:
     return bool(re.fullmatch(_SITE, column.lower()))
 
 
-def motion_of(store: StoreReader, scans: pd.DataFrame, or_rms: bool = False) -> pd.Series | None:
+def motion_of(store: StoreReader, scans: pd.DataFrame) -> pd.Series | None:
     """The mean framewise displacement from the confounds, or from a phenotype named like it."""
-    pattern = f"{_MOTION}|{_RMS}" if or_rms else _MOTION
-    named = (name for name in store.phenotypes if re.fullmatch(pattern, str(name).lower()))
-    columns = [scans["mean_fd"], *(column_of(store, scans, str(name)) for name in named)]
-    known = (column for column in columns if is_numeric(column) and column.count())
-    return max(known, key=pd.Series.count, default=None)
+    return max(motion_columns(store, scans, f"^(?:{_MOTION})$"), key=pd.Series.count, default=None)
+
+
+def motion_columns(
+    store: StoreReader, scans: pd.DataFrame, pattern: str = _ANY_MOTION
+) -> list[pd.Series]:
+    named = (name for name in map(str, store.phenotypes) if re.search(pattern, name.lower()))
+    columns = [scans["mean_fd"], *(column_of(store, scans, name) for name in named)]
+    return [column for column in columns if is_numeric(column) and column.count()]
 
 
 def people_of(scans: pd.DataFrame) -> pd.Series:

@@ -77,7 +77,9 @@ def _figures(scans: list[Floats], count: int, rng: Generator) -> dict[str, str]:
         for found in (alone, helped)
     ]
     real = reference_from(scans, 0.05)
-    nulls = [_found(with_random_phases(scans[k % len(scans)], rng), real) for k in range(25 * count)]
+    nulls = [
+        _found(with_random_phases(scans[k % len(scans)], rng), real) for k in range(25 * count)
+    ]
     return {
         "Alone": of_new(None),
         f"A reference of {PEOPLE} others": of_new(shared),

@@ -55,14 +55,14 @@ def _rates(draw: Draw, precision: Floats, scans: list[Floats], n: int, people: i
     for _ in range(min(max(people // n, 2), 40)):
         drawn = draw(precision, scans, n, rng)
         try:
-            found = _edges(drawn)
+            found = edges_of(drawn)
         except TooFewPeopleError:
             continue
         rates.append([false_share(found, drawn.truth), found[drawn.truth].mean()])
     return "{:.1%} / {:.0%}".format(*np.mean(rates, axis=0)) if rates else "refused"
 
 
-def _edges(drawn: Drawn) -> Bools:
+def edges_of(drawn: Drawn) -> Bools:
     n, p = len(drawn.correlations), len(drawn.truth)
     present = np.ones((n, p), bool) if drawn.present is None else drawn.present
     units = np.arange(n) if drawn.units is None else drawn.units

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from benchmarks import planted as sim
+from benchmarks.borrowing import reference_from
 from connectome_giss import GISS, RefusedError, simulate
 from connectome_giss.estimator import edge_tests
 from connectome_giss.estimator.sample import Sample
@@ -62,7 +63,7 @@ def test_the_rates_are_benjamini_and_hochbergs_whatever_is_skipped(rng, strong):
     z[:strong] += 3.5
     z = np.concatenate([z[::2], -z[::2]])  # Signs that balance have weights of one.
     scores = np.zeros((60, 60))
-    scores[upper] = 2 * z
+    scores[upper] = scores.T[upper] = z
     expected = stats.false_discovery_control(2 * stats.norm.sf(np.abs(z)))
     found = edge_tests._q_values(scores).matrix(60)[upper]
     assert_allclose(found, np.where(expected <= 0.5, expected, 1))
@@ -191,3 +192,31 @@ def test_a_series_of_nothing_but_spikes_is_fitted_and_has_no_edge_that_holds(sha
     fitted = GISS().fit(np.eye(*shape))
     assert np.isfinite(fitted.precision_).all()
     assert fitted.edge_q_.min() > 0.05
+
+
+@pytest.mark.parametrize("whose", ["others", "its own", "another graph", "no graph"])
+def test_a_reference_keeps_the_rate_and_a_true_one_finds_more(whose):
+    rng, false, found = np.random.default_rng(0), [], []
+    for _ in range(8):
+        p = rng.integers(25, 45)
+        graph, other = (sim.made_precision("random", p, rng) for _ in "12")
+        scans = [simulate.sample_series(graph, rng.integers(40, 70), rng) for _ in range(4)]
+        known = {"others": graph, "another graph": other, "no graph": np.eye(p)}.get(whose)
+        cohort = scans if known is None else [simulate.sample_series(known, 500, rng)] * 4
+        reference, truth = reference_from(cohort, 0.1), sim.truth_of(graph)
+        for series in scans:
+            helped, alone = (GISS(fdr=0.1, reference=on).fit(series) for on in (reference, None))
+            false.append(sim.false_share(helped.edges_, truth))
+            found.append([helped.edges_[truth].mean(), alone.edges_[truth].mean()])
+    assert np.mean(false) <= 0.1
+    with_it, without = np.mean(found, axis=0)
+    assert (with_it > 1.3 * without) == (whose in ("others", "its own"))
+
+
+def test_a_scan_does_not_vouch_for_its_own_noise_through_a_reference(rng):
+    shown = []
+    for _ in range(50):
+        scans = list(rng.normal(size=(3, 60, 20)))
+        reference = reference_from(scans, 0.1)
+        shown += [GISS(fdr=0.1, reference=reference).fit(each).edges_.any() for each in scans]
+    assert np.mean(shown) <= 0.1

@@ -133,3 +133,10 @@ def test_surfaces_with_as_many_vertices_are_told_apart_or_doubted(tmp_path):
     assert "atlas is in fsLR" in refusal(tmp_path / "in", atlas=named)
     unnamed, _ = touch(tmp_path, *(f"mine.{x}.label.gii" for x in "LR"))
     assert "does not say" in " ".join(find(tmp_path / "in", atlas=unnamed).notes)
+
+
+@pytest.mark.parametrize("people", [("001", "002"), ("1", "2", "3"), ("P1", "P2")])
+def test_a_short_id_in_an_atlass_path_is_known_by_the_others_atlases(tmp_path, rng, people):
+    heads(tmp_path, rng, people, "at/{}_aparc.nii")
+    atlas = tmp_path / f"at/{people[0]}_aparc.nii"
+    assert f"anatomy of subject {people[0]}" in refusal(tmp_path / "in", atlas=atlas)

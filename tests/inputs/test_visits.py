@@ -239,3 +239,11 @@ def test_visits_that_only_one_side_counts_from_0_are_pointed_out(tmp_path, visit
         find(cohort(tmp_path / "in", ["01", "02"], sessions)), "score", phenotypes=table
     )
     assert "from 0" in " ".join(people.notes)
+
+
+def test_a_persons_trait_is_no_visit_though_a_scans_name_has_its_word(tmp_path):
+    touch(tmp_path / "in", *(f"sub-{who}_acq-{kind}.tsv" for who in "12" for kind in "fs"))
+    table = write(tmp_path / "people.csv", ["participant_id,sex", "sub-1,F", "sub-2,M"])
+    found = find(tmp_path / "in")
+    people = people_of(found, phenotypes=table)
+    assert [people.of_scan(who(scan))["sex"] for scan in found.scans] == list("FFMM")

@@ -156,3 +156,15 @@ def test_jobs_share_a_folder_and_a_killed_one_is_finished_by_the_next(extract, s
     now = {name: content for name, (content, _) in files_in(folder).items()}
     assert len(now) == 121
     assert set(left.values()) <= set(now.values())
+
+
+def test_another_sites_namesake_does_not_replace_a_series(extract, tmp_path):
+    for seed, site in enumerate("ab"):
+        write(tmp_path / site / "sub-01.tsv", simulated_series(seed))
+    extract(tmp_path / "a")
+    before = {path: path.read_bytes() for path in (tmp_path / "series").rglob("*.tsv")}
+    with pytest.raises(RefusedError, match="Two different inputs have the scan id"):
+        extract(tmp_path / "b")
+    assert before == {path: path.read_bytes() for path in before}
+    (tmp_path / "a/sub-01.tsv").unlink()
+    assert extract(tmp_path / "b").updated == 1

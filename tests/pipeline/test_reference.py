@@ -130,3 +130,19 @@ def test_reference_of_everyone_keeps_the_false_positive_rate_and_finds_a_differe
         store.compare(f"lot{n}", permutations=99).table["p_fwe"].min() for n in range(draws)
     ]
     assert np.sum(np.array(smallest) <= 0.05) <= stats.binom.ppf(0.99, draws, 0.05)
+
+
+def test_a_run_with_weighted_tests_equals_the_estimator_and_passes_them_on_to_none(
+    cohort, reference, run, scans, out, tmp_path
+):
+    series = pd.DataFrame(simulated_series(5, 40), columns=LABELS).iloc[:, ::-1]
+    run({"sub-a": series}, estimator=GISS(fdr=0.1, reference=reference))
+    store, fitted = open_store(out), GISS(fdr=0.1, reference=reference).fit(series)
+    assert_allclose(store.edge_q("sub-a"), fitted.edge_q_, rtol=1e-6)
+    assert_array_equal(store.adjacency("sub-a"), fitted.edge_q_ <= 0.1)
+    assert np.median(fitted.edge_q_[CHAIN] / GISS().fit(series).edge_q_[CHAIN]) < 0.5
+    assert "tests were weighted" in store.report(tmp_path / "r.html").read_text()
+    with pytest.raises(RefusedError, match="weighted by a reference"):
+        run(out, tmp_path / "again.zarr")
+    with pytest.raises(RefusedError, match="--fdr with --reference needs the time series"):
+        run(cohort.path, tmp_path / "again.zarr", estimator=GISS(fdr=0.1, reference=reference))

@@ -1,3 +1,4 @@
+import warnings
 from itertools import combinations, product
 
 import numpy as np
@@ -105,6 +106,17 @@ def test_family_wise_p_agrees_with_nilearns_own_permutations(cohort, scans):
     assert -0.04 < excess.min() <= excess.max() < 0.15
 
 
+def t_of_all_flips(z, labels):
+    """As docs/method.md gives it for two groups, with no covariate."""
+    n, x = len(z), stats.zscore(labels) / np.sqrt(len(z))
+    moved = x[:, None] * stats.zscore(z) ** 2 / n
+    excess = (moved.sum(axis=0) ** 2 - 0.75 * (moved**2).sum(axis=0)) / n / (x @ moved) ** 2
+    flipped = np.array(list(product([1, -1], repeat=n))) * x
+    with np.errstate(invalid="ignore"), warnings.catch_warnings(action="ignore"):
+        r = np.nan_to_num(stats.pearsonr(flipped[:, None], z.T[None], axis=2).statistic)
+    return r * np.sqrt((n - 2) / np.maximum(1 - (1 + np.maximum(excess, 0)) * r**2, 1e-12))
+
+
 def test_p_values_match_an_enumeration_of_all_labellings(tmp_path, rng):
     scans = [{"partial": random_partial(rng), "phenotypes": {"g": int(k < 4)}} for k in range(11)]
     for scan in scans[:4]:
@@ -114,9 +126,7 @@ def test_p_values_match_an_enumeration_of_all_labellings(tmp_path, rng):
     z = fisher_z(scans)[:, table["t"].notna()]
     splits = [np.isin(range(11), chosen) for chosen in combinations(range(11), 4)]
     shuffled = np.abs([stats.ttest_ind(z[split], z[~split]).statistic for split in splits])
-    labels = np.array(list(product([1, -1], repeat=11))) * (splits[0] - 4 / 11)
-    r = stats.pearsonr(labels[:, None], z.T[None], axis=2).statistic
-    nulls = shuffled, np.abs(r) * np.sqrt(9 / np.maximum(1 - r**2, 1e-12))
+    nulls = shuffled, np.abs(t_of_all_flips(z, 1.0 * splits[0]))
     observed, table = shuffled[0] * (1 - 1e-6), table.dropna(subset="t")
     own = np.max([(null >= observed).mean(axis=0) for null in nulls], axis=0)
     fwe = np.max([(null.max(axis=1)[:, None] >= observed).mean(axis=0) for null in nulls], axis=0)
@@ -174,12 +184,15 @@ def test_shuffled_labels_keep_the_false_positive_rate(tmp_path, rng):
         tables.append(store.compare(f"g{n}", "age", permutations=199, seed=n).table)
     # The larger of two p-values errs on the safe side, but must still be able to be small.
     high = stats.binom.interval(0.99, trials, 0.05)[1]
-    assert 0 < sum(table["p_fwe"].min() <= 0.05 for table in tables) <= high
+    assert sum(table["p_fwe"].min() <= 0.05 for table in tables) <= high
     assert sum(table["p_fdr"].min() <= 0.05 for table in tables) <= high
     every = pd.concat(tables).dropna(subset="p")
     rates = (every["p"] <= 0.05).groupby(every["frequency"] == 1).mean()
     assert rates[False] < 0.06  # Flips can give no small p to an edge that few people have.
     assert 0.02 < rates[True] < 0.06
+    for scan in scans:
+        plant(scan["partial"], 0, 1, 0.2 * scan["phenotypes"]["g0"])
+    assert found(make_store(tmp_path / "planted", scans).compare("g0", "age")) == {"r0r1"}
 
 
 def test_person_with_several_scans_counts_once(tmp_path, scans, rng):

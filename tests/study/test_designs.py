@@ -9,6 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from connectome_giss.study.comparison.design import Design
+from connectome_giss.study.comparison.nulls import NullDistribution
+from connectome_giss.study.comparison.permutation import _Engine
+from connectome_giss.study.comparison.regression import Regression
+from connectome_giss.study.comparison.terms import Factor
 from tests.stores import make_store, random_partial
 from tests.study.test_compare import fisher_z, found, people, plant
 
@@ -284,3 +289,41 @@ def test_a_few_sessions_are_categories_as_a_covariate(tmp_path, rng):
 def test_a_shared_curve_is_not_taken_for_peoples_own_slopes(tmp_path, rng):
     rows = [(k, t, 0.2 * (t > 0), (), {}) for k in range(60) for t in range(4 if k % 3 else 2)]
     assert not cohort_of(tmp_path, rng, rows).compare("session", permutations=50).warnings
+
+
+@pytest.mark.parametrize(("few", "n", "sets"), [(15, 45, 1), (12, 48, 12), (12, 36, 12)])
+def test_a_smaller_group_that_varies_more_keeps_the_rate(rng, few, n, sets):
+    is_few, shown = np.arange(n) < few, []
+    cells = pd.DataFrame({"person": range(n), "value": 1.0 * is_few, "block": np.arange(n) % sets})
+    design = Design((Factor("g", None, False, 0),), {}, {}, None, cells, cells["person"], None)
+    for seed in range(1000):
+        values = rng.normal(size=(n, 28)) * np.where(is_few, 3, 1)[:, None]
+        engine = _Engine(design, NullDistribution(2, 99, 28), seed)
+        fit = Regression(values, design.model)
+        engine._draw(fit, design.exchange, np.arange(28), observed := fit.observed())
+        shown.append(engine.null.p_values(observed)["p_fwe"].min() <= 0.05)
+    assert 0.025 < np.mean(shown) < 0.065
+
+
+@pytest.mark.parametrize("name", ["HeadMotion", "avgFD", "rsfmri_meanmotion", "emotion", "x"])
+def test_a_number_that_confounds_is_named_whatever_it_is_called(tmp_path, rng, name):
+    scans = []
+    for k in range(60):
+        amount, partial = rng.normal(1.5 * (k % 2)), random_partial(rng, extra=1)
+        plant(partial, 0, 1, 0.06 * amount)
+        scans.append({"partial": partial, "phenotypes": {"g": k % 2, name: amount, "y": k / 7}})
+    store = make_store(tmp_path / "s", scans)
+    (warning,) = store.compare("g", permutations=99).warnings
+    assert f"--covariates {name}" in warning
+    assert ("Motion" in warning) == (name not in ("emotion", "x"))
+    assert not store.compare("g", name, permutations=99).warnings
+
+
+def test_sites_with_decimal_codes_are_categories(tmp_path, rng):
+    offsets, scans = rng.normal(0, 0.1, 12), []
+    for k in range(96):
+        plant(partial := random_partial(rng, extra=1), 0, 1, offsets[site := k // 8])
+        known = {"g": int(k % 8 < 1 + 6 * (site % 2)), "version": 3.05 + site / 10}
+        scans.append({"partial": partial, "phenotypes": known})
+    (warning,) = make_store(tmp_path / "s", scans).compare("g", permutations=99).warnings
+    assert "--categorical version" in warning

@@ -12,7 +12,7 @@ from scipy import stats
 
 from connectome_giss.study import graph_measures
 from tests.stores import make_store, random_partial
-from tests.study.test_compare import UPPER, fisher_z, plant
+from tests.study.test_compare import UPPER, fisher_z, plant, t_of_all_flips
 
 REGIONS = {"network": ["A"] * 4 + ["B"] * 6 + ["C", ""]}
 
@@ -55,10 +55,14 @@ def test_components_match_an_enumeration_of_all_labellings(tmp_path, rng):
     table = store.compare("g", level="components", threshold=2.5, permutations=4000).table
     sizes = sorted(component_sizes(stats.ttest_ind(z[1::2], z[::2]).statistic, 2.5), reverse=True)
     splits = [np.isin(range(10), chosen) for chosen in combinations(range(10), 5)]
-    null = [component_sizes(stats.ttest_ind(z[s], z[~s]).statistic, 2.5) for s in splits]
-    largest = np.array([max(each, default=0) for each in null])
+    shuffled = [stats.ttest_ind(z[s], z[~s]).statistic for s in splits]
+    largest = [
+        np.array([max(component_sizes(t, 2.5), default=0) for t in null])
+        for null in (shuffled, t_of_all_flips(z, np.arange(10) % 2))
+    ]
     assert list(table["n_edges"]) == sizes
-    assert_allclose(table["p_fwe"], [(largest >= size).mean() for size in sizes], atol=0.025)
+    expected = [max((each >= size).mean() for each in largest) for size in sizes]
+    assert_allclose(table["p_fwe"], expected, atol=0.025)
     assert table["p_fwe"].min() < 0.05
 
 

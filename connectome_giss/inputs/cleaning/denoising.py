@@ -248,7 +248,8 @@ class _Run:
         if (rows := len(confounds.values)) not in (len(self.keep), self.n_acquired):
             raise OtherLengthError(
                 f"it has {rows} rows, and the scan has {len(self.keep)} frames. "
-                "Give confounds with one row for each frame, dropped or not.",
+                "Give confounds with one row for each frame, dropped or not, and a header only if "
+                "it is of names.",
                 rows,
             )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from connectome_giss.errors import RefusedError
-from connectome_giss.inputs.discovery.identity import ACQUISITION, Candidate
+from connectome_giss.inputs.discovery.identity import ACQUISITION, Candidate, identify
 from connectome_giss.inputs.discovery.walking import Walker
 from connectome_giss.inputs.file_names import (
     GIFTI,
@@ -20,6 +20,7 @@ from connectome_giss.inputs.file_names import (
     data_beside,
     parse_name,
     split_extension,
+    subject_key,
 )
 from connectome_giss.inputs.options import PATTERN_FIELDS, STRATEGIES, InputOptions
 from connectome_giss.inputs.pipelines import pipeline_of
@@ -37,6 +38,7 @@ from connectome_giss.notes import (
     RUNS_STANDARDISED,
 )
 from connectome_giss.options import flag
+from connectome_giss.wording import list_some
 
 _FOLDERS_INHERITED_FROM = 4
 # A companion that has one of these belongs to the scan that has the same.
@@ -97,7 +99,7 @@ class Companions:
         if source.outliers:
             return source
         if options.names_files("censor"):
-            return _one_of(source, "outliers", *by_pattern(options.censor, run, "outliers"))
+            return _one_of(source, "outliers", *_own_by_pattern(options.censor, run, "outliers"))
         if mask:
             return source._replace(**mask)
         if self._index(run.folder, "outliers"):
@@ -120,7 +122,9 @@ class Companions:
         if options.confounds == "none" and not by_motion:
             source = source._replace(confounds="")
         elif not source.confounds and options.names_files("confounds"):
-            source = _one_of(source, "confounds", *by_pattern(options.confounds, run, "confounds"))
+            source = _one_of(
+                source, "confounds", *_own_by_pattern(options.confounds, run, "confounds")
+            )
         elif not source.confounds and (regressing or by_motion or source.is_raw):
             source = _one_of(source, "confounds", self._fitting(run, "confounds"))
             if by_motion and not (source.confounds or regressing):
@@ -243,6 +247,53 @@ def by_pattern(pattern: str, run: Candidate, role: str) -> tuple[list[str], str]
         f"no {role} file matches {filled}, beside it or in the working folder. "
         "Add the file or correct the pattern."
     )
+
+
+def _own_by_pattern(pattern: str, run: Candidate, role: str) -> tuple[list[str], str]:
+    """For a file that has a row for each frame, and so fits no other scan than its own."""
+    paths, problem = by_pattern(pattern, run, role)
+    others = {path: _named_for_another(path, run, pattern) for path in paths}
+    if paths and all(others.values()):
+        problem = (
+            f"the only {role} file that matches, {paths[0]}, is of {others[paths[0]]}. Add this "
+            "scan's file, or correct the pattern."
+        )
+    return [path for path in paths if not others[path]], problem
+
+
+def _named_for_another(path: str, run: Candidate, pattern: str) -> str:
+    """Such as "session 1", if the path says so and the run is of another."""
+    folder, filename = os.path.split(path)
+    name = parse_name(stem := split_extension(filename)[0])
+    theirs = identify(folder, stem, name).entities
+    # A manifest may give people other ids than their files have.
+    ours = map(subject_key, (run.subject, parse_name(run.stem).subject))
+    if name.subject and "{subject}" not in pattern and subject_key(name.subject) not in ours:
+        return f"subject {name.subject}"
+    for key, word in (("ses", "session"), ("task", "task"), ("run", "run")):
+        one, other = (subject_key(each.get(key, "")) for each in (theirs, run.entities))
+        if one and other and one.isdecimal() == other.isdecimal() and one != other:
+            return f"{word} {theirs[key]}"
+    return ""
+
+
+def shared_companions(
+    runs: list[Candidate], sources: list[Source], options: InputOptions
+) -> list[str]:
+    """A note where a pattern gave one file to several scans, as only a task's design should be."""
+    notes = []
+    for option, role in (("confounds", "confounds"), ("censor", "outliers")):
+        served = defaultdict[str, dict[Any, str]](dict)
+        for run, source in zip(runs, sources, strict=True) if options.names_files(option) else ():
+            served[getattr(source, role)][run.acquisition] = run.id
+        shared = [(path, ids) for path, ids in served.items() if path and len(ids) > 1]
+        notes += [
+            f"{flag(option)} gives one file to several scans, as {path} to "
+            f"{list_some(ids.values(), 3)}. Head motion is each scan's own: if that is what it "
+            "holds, add {subject}, {session} or {run} to the pattern."
+            for path, ids in shared[:1]
+        ]
+    return notes
 
 
 def with_own_atlas(run: Candidate, pattern: str) -> Candidate:

@@ -18,6 +18,7 @@ from connectome_giss.inputs.discovery.account import (
 from connectome_giss.inputs.discovery.companions import (
     Companions,
     mark_missing_companions,
+    shared_companions,
     with_own_atlas,
 )
 from connectome_giss.inputs.discovery.gathering import GIVEN, Gatherer
@@ -131,6 +132,7 @@ def find_scans(
         )
     notes += [*template_unknown(runs, options), *people_in_doubt(runs), *own_tables_unread(sources)]
     notes += companions_not_applied(sources, search.side_files, options)
+    notes += [*shared_companions(runs, sources, options), *_origins_unused(runs)]
     return Found(
         tuple(scans),
         _less_those_used(passed_over, search, scans),
@@ -214,6 +216,16 @@ def _is_counted(run: Candidate) -> bool:
         bool(run.rules and run.rules.subject == run.subject) and not run.subject[:1].isdigit()
     )
     return is_numbered and pipeline_of(run.source).counts_subjects and "sub-" not in run.stem
+
+
+def _origins_unused(runs: list[Candidate]) -> list[str]:
+    unsettled = [run for run in runs if _is_counted(run) and run.rules and run.rules.made_from]
+    return [
+        f"The paths in the record of {run.source.pipeline} do not settle whose each scan is, so "
+        f"each counts as a person of its own, such as {run.subject}. Say whose they are in a "
+        "manifest."
+        for run in unsettled[:1]
+    ]
 
 
 def _region_tables(runs: list[Candidate]) -> tuple[str, ...]:

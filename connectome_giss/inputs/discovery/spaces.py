@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Collection
+from itertools import islice
+from pathlib import Path
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.discovery.identity import Candidate
@@ -36,6 +38,7 @@ _PERSONAL = frozenset({
     "run", "scanner", "orig", "acpc",
 })  # fmt: skip
 _FOLDERS_ABOVE_AN_ATLAS = 5
+_OTHERS_TRIED = 6
 _SURE_ID = 4  # A shorter one may be any number in a path, such as an atlas's size.
 
 
@@ -211,6 +214,16 @@ def owner_of(path: str, people: dict[str, str]) -> str:
                 is_long = min(len(word), len(known)) >= _SURE_ID and not word.isdecimal()
                 is_sure = len(word) >= _SURE_ID or re.fullmatch(r"[A-Za-z]\d\d", word)
                 in_freesurfer = re.search(rf"/{re.escape(word)}/(?:mri|label)/", path)
-                if is_long or (word == known and (is_sure or in_freesurfer)):
+                if is_long or (
+                    word == known
+                    and (is_sure or in_freesurfer or _others_have_one(path, word, people))
+                ):
                     return known
     return ""
+
+
+def _others_have_one(path: str, subject: str, people: dict[str, str]) -> bool:
+    """Whether the same path is there with other people's ids, which shows a short id to be one."""
+    others = list(islice((each for each in people.values() if each != subject), _OTHERS_TRIED))
+    around = re.split(rf"(?<![A-Za-z0-9]){re.escape(subject)}(?![A-Za-z0-9])", path)
+    return 2 * sum(Path(each.join(around)).exists() for each in others) >= max(len(others), 1)

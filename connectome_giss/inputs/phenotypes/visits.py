@@ -73,6 +73,10 @@ def _words_of(scan: Who) -> set[str]:
     return {key_of("session", word) for word in (scan.task, *re.split(r"[-_. ]", name))}
 
 
+def _all_words(scans: Sequence[Who]) -> set[str]:
+    return {word for scan in scans for word in _words_of(scan)}
+
+
 def _named_visits(name: str, rows: Rows, scans: Sequence[Who]) -> frozenset[str]:
     """The column's values, if one of them tells some person's scans apart."""
     values = frozenset(key for key in _keys(name, rows) if key and not key.isdecimal())
@@ -174,7 +178,9 @@ def _without_sessions(
     """The scans name no session, but a word in their names may stand for one."""
     called, n_people = [*filter(_is_called_visit, header)], len({scan.subject for scan in scans})
     for name in (*called, *header) if n_people < len(scans) and not has_other_keys else called:
-        if words := _named_visits(name, rows, scans):
+        words = _named_visits(name, rows, scans)
+        # A sex of F is no visit, though some scan's name has an f.
+        if words and (name in called or _varies(name, rows) or words <= _all_words(scans)):
             said = f"its rows were matched to the scans whose names have their {name}."
             return Keys({"session": name}, note=said, words=words)
     places = {(s.subject, s.task if s.run else s.id, s.file.rpartition("/")[0]) for s in scans}

@@ -35,6 +35,12 @@ _NETWORK = (
 _AXES = (("x", "mnix", "xmni", "r"), ("y", "mniy", "ymni", "a"), ("z", "mniz", "zmni", "s"))
 _KNOWN = (*_CODE, *_NAME, *_CODE_OR_NAME, *_NETWORK, "x")
 _BACKGROUND = ("background", "???", "unknown")
+# Not a rank or a count, as in network_order and num_voxels.
+_OF_CODES = re.compile(
+    r"^(?!.*(?:order|sort|rank|net|vox|vert|size)).*(?:id|idx|index|num(?:ber)?|no\.?|nr|key|code|"
+    r"intensity|val(?:ue)?|#)$",
+    re.I,
+)
 _OF_PLACES = re.compile(r"coord|cent[er]|mni|(?<![a-z])[xyz](?![a-z])|xyz", re.I)
 _OF_NETWORKS = re.compile(r"net|yeo|communit|system|module|rsn", re.I)
 _COLOUR = re.compile(r"colou?r|hex|rgba?|[rgba]|red|green|blue|alpha", re.I)
@@ -78,7 +84,8 @@ def describe_regions(
         if unused:
             notes.append(
                 f"{path}: did not use the columns {list_some(unused)}. Coordinates are read from "
-                "columns called x, y and z, and networks from one called network."
+                "columns called x, y and z, networks from one called network, and codes from one "
+                "called index."
             )
     if (
         options.atlas
@@ -178,7 +185,7 @@ def _rows_by_label(entries: list[Entry], layout: Layout) -> list[int | None] | N
 
 
 def _read_entries(path: str, encoding: str | None, count: int) -> tuple[list[Entry], list[str]]:
-    """With the columns that look like coordinates or networks, and were not used."""
+    """With the columns that look like codes, coordinates or networks, and were not used."""
     # A workbook may begin with a title page or a key, which is too short for `count` regions.
     tables = [listing.rows for listing in read_listings(path, encoding)]
     rows = next((rows for rows in tables if len(rows) >= 0.9 * count), tables[0])
@@ -209,6 +216,9 @@ def _headed_entries(header: list[str], rows: list[list[str]]) -> tuple[list[Entr
                 name = j if name is None else name
             elif code is None:
                 code = j
+    reordering = [j for j in range(len(header)) if _would_reorder([row[j] for row in rows])]
+    if code is None:
+        code = next((j for j in reordering if _OF_CODES.search(header[j])), None)
     axes = [find_column(header, spellings) for spellings in _AXES]
 
     def entry(row: list[str]) -> Entry:
@@ -220,7 +230,14 @@ def _headed_entries(header: list[str], rows: list[list[str]]) -> tuple[list[Entr
     has_places = None not in axes
     used = {code, name, network, *(axes if has_places else ())}
     unused = _unused_columns(header, rows, used, has_places, network is not None)
-    return [entry(row) for row in rows], unused
+    unused += [header[j] or f"number {j + 1}" for j in reordering if code is None and j not in used]
+    return [entry(row) for row in rows], list(dict.fromkeys(unused))
+
+
+def _would_reorder(cells: list[str]) -> bool:
+    """Whether a column could be the codes, and would then put the rows in another order."""
+    numbers = [int(cell) for cell in cells if re.fullmatch(r"\d+", cell)]
+    return len(set(numbers)) == len(cells) and numbers != sorted(numbers)
 
 
 def _unused_columns(

@@ -18,7 +18,7 @@ from connectome_giss.notes import JOINED_RUNS
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import notes_of, redo_advice_for
 from connectome_giss.store.schema import IDENTITY_COLUMNS
-from connectome_giss.study.columns import column_of, is_numeric, is_site, motion_of, texts_of
+from connectome_giss.study.columns import column_of, is_numeric, is_site, motion_columns, texts_of
 from connectome_giss.study.comparison.associations import (
     SomeTests,
     p_of_columns,
@@ -34,14 +34,14 @@ from connectome_giss.study.relatives import FEWEST_FAMILIES, could_be_families, 
 from connectome_giss.wording import list_some
 
 FIGURE_LEVEL, GROUPING_LEVEL, BEARING_LEVEL = 0.01, 0.03, 0.01
-FOLLOW_UP_LEVEL, PRODUCT_LEVEL = 0.05, 0.02
+FOLLOW_UP_LEVEL, PRODUCT_LEVEL, QUANTITY_LEVEL = 0.05, 0.02, 0.005
 LEAST_SHARE, CLOSE_SHARE = (
     0.03,
     0.15,
 )  # Of the tested column's variance, that another column explains.
 LEAST_SHIFT = 0.04  # Of the frames or the density, as a share of their mean.
 LEAST_SHIFT_OF_SPECTRUM = 0.25  # Smaller ones come with real differences in connectivity.
-MOST_CATEGORIES, MOST_SETTINGS = 60, 8  # The second for numbers such as a TR or a field strength.
+MOST_CATEGORIES = 60
 LEAST_KNOWN = 0.8  # Numbers with more gaps are of a test that only some people took.
 _CODE_NAME = re.compile(r"site|scanner|cent(?:er|re)|(?<![a-z])(?:code|id)(?![a-z])", re.I)
 # Values follow these in no straight line, so adjusting for them mends nothing.
@@ -73,6 +73,10 @@ class _Search:
     @cached_property
     def _scans(self) -> pd.DataFrame:
         return self.design.selection.scans
+
+    @cached_property
+    def _motion(self) -> list[pd.Series]:
+        return motion_columns(self.store, self._scans)
 
     def of_figures(self) -> Iterator[str]:
         design, scans, level = self.design, self._scans, LEVELS[self.options.level]
@@ -108,9 +112,8 @@ class _Search:
                 why = why if follows_missing else "its mean is over other scans of the person"
                 other = "" if is_averaged else ", or test the edges of --measure correlation"
                 yield f'{said} Without a region, {why}. Add --where "n_missing == 0"{other}.'
-        motion = motion_of(self.store, scans, or_rms=True)
-        if motion is not None and not self._is_in_model(motion):
-            name = str(motion.name)
+        if self._motion and not any(map(self._is_in_model, self._motion)):
+            name = str((motion := max(self._motion, key=pd.Series.count)).name)
             if said := self._differs(motion.rename(f"Motion ({name})"), model=design.model):
                 yield f"{said} Motion changes connectivity. Add --covariates {name}."
         runs = self._runs().rename("The number of runs or sessions that were pooled")
@@ -161,7 +164,7 @@ class _Search:
             )
 
     def of_columns(self) -> Iterator[str]:
-        design, groupings = self.design, {}
+        design, groupings, quantities = self.design, {}, []
         tested = [factor.name for factor in design.factors]
         skipped = (design.families, *design.block_columns)
         known = self.store.phenotypes.drop(columns=[*IDENTITY_COLUMNS], errors="ignore")
@@ -172,7 +175,7 @@ class _Search:
             name, is_whole = str(key), not (is_numeric(column) and (values % 1).any())
             # Blank text is a category too, as where only one site was noted.
             n_values = len(values) + (not is_numeric(column) and (codes < 0).any())
-            if name in skipped or n_values < 2 or not (is_whole or n_values <= MOST_SETTINGS):
+            if name in skipped or n_values < 2:
                 continue
             # How many people have each value.
             sizes = np.bincount(np.unique((codes * n_people + person)[codes >= 0]) // n_people)
@@ -184,11 +187,16 @@ class _Search:
                 yield from self._of_codes(texts_of(column))
             elif name in (*tested, *design.terms):
                 continue
-            elif not design.families and (said := self._of_relatives(column, sizes)):
+            elif is_whole and not design.families and (said := self._of_relatives(column, sizes)):
                 yield said
-            elif are_few and (not is_numeric(column) or np.mean(codes >= 0) >= LEAST_KNOWN):
+            elif is_numeric(column) and np.mean(codes >= 0) < LEAST_KNOWN:
+                continue
+            elif are_few:
                 groupings[name] = pd.Series(codes, column.index, dtype=object)
+            elif is_numeric(column) and np.isfinite(values).all():
+                quantities.append(column.fillna(column.mean()))
         yield from self._of_groupings(groupings)
+        yield from self._of_quantities(quantities)
         if len(design.factors) > 1:
             yield from self._of_products(groupings)
 
@@ -264,6 +272,26 @@ class _Search:
                 f"{-share:.0%} of it (p = {p:.2g}). "
                 f"{why if bearing <= ALPHA else 'Any effect of theirs'} can pass for a finding. "
                 f"{remedy}." + (f" The same holds for {list_some(others, 6)}." if others else "")
+            )
+
+    def _of_quantities(self, columns: list[pd.Series]) -> Iterator[str]:
+        """Whatever a number is called, it confounds if it goes with the effect and the values."""
+        design, judged = self.design, max(self._motion, key=pd.Series.count, default=None)
+        columns = [each for each in columns if judged is None or each.name != judged.name]
+        found = [
+            (p, bearing, str(column.name))
+            for column, p in zip(columns, p_of_columns(design, columns), strict=True)
+            if p <= QUANTITY_LEVEL
+            and (bearing := self.tests.p_of_bearing(design.as_nuisance(column)) or 1)
+            <= BEARING_LEVEL
+        ]
+        for p, bearing, name in sorted(found)[:1]:
+            others = [other for *_, other in sorted(found)[1:]]
+            yield (
+                f"{name} goes with {design.effect} (p = {p:.2g}), and the connections follow it "
+                f"too (p = {bearing:.2g}), which can pass for a finding. Add --covariates {name}, "
+                f"unless it is a result of {design.effect}."
+                + (f" The same holds for {list_some(others, 6)}." if others else "")
             )
 
     def _of_codes(self, column: pd.Series) -> Iterator[str]:

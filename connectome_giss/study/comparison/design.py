@@ -13,7 +13,13 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.store import StoreReader
 from connectome_giss.study.columns import column_of, is_numeric, is_site, people_of, texts_of
 from connectome_giss.study.comparison.exchange import Exchange, refined
-from connectome_giss.study.comparison.regression import Model, indicator, less_means, numbered
+from connectome_giss.study.comparison.regression import (
+    NEGLIGIBLE,
+    Model,
+    indicator,
+    less_means,
+    numbered,
+)
 from connectome_giss.study.comparison.terms import OCCASIONS, Factor, as_covariate, as_tested
 from connectome_giss.study.options import ComparisonOptions
 from connectome_giss.study.relatives import families_of
@@ -21,6 +27,7 @@ from connectome_giss.study.selection import Selection
 from connectome_giss.wording import counted
 
 SMALLEST_GROUP = 2
+FEWEST_SETS, SHARE_OF_THE_ONE = 8, 0.6  # In a pair each has half of the tested column.
 NO_BLOCKS = "none"
 TIMES = ":"  # Between the parts of a product, as in R's formulas.
 # Where fewer people than this change, as when one converts, the question is about the others.
@@ -202,10 +209,20 @@ class Design:
                 found[name] = strata = finer
         return found
 
+    @property
+    def has_matched_sets(self) -> bool:
+        """Many blocks of one against several, whose residuals are far from independent."""
+        if self.within or self.families:
+            return False
+        sizes = pd.Series((self.model.own**2).sum(axis=1)).groupby(self.model.blocks)
+        shares = (sizes.max() / sizes.sum())[sizes.sum() > NEGLIGIBLE]
+        return len(shares) >= FEWEST_SETS and shares.median() > SHARE_OF_THE_ONE
+
     @cached_property
     def exchange(self) -> Exchange:
         families = numbered(pd.factorize(self.cells["family"])[0]) if self.families else None
         units = self.people if families is None else families
+        units = self.model.blocks if self.has_matched_sets else units
         exchange = Exchange(units, int(units.max()) + 1, None)
         strata = [np.zeros(len(units), np.int64), *self.stratified_by.values()][-1]
         if self.compares_changes:

@@ -202,7 +202,8 @@ def what_was_fitted(design: Design) -> list[str]:
 def what_was_exchanged(design: Design) -> str:
     exchange, strata = design.exchange, design.stratified_by
     families = f"families ({exchange.n_units:,} by {design.families})"
-    flipped = f"Signs were flipped for whole {families if design.families else 'people'}"
+    alone = "blocks" if design.has_matched_sets else "people"
+    flipped = f"Signs were flipped for whole {families if design.families else alone}"
     if exchange.strata is None:
         return f"{flipped}."
     if design.within and not design.compares_changes:

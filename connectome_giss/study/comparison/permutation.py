@@ -129,8 +129,9 @@ class _Engine:
     def _draw(self, fit: Regression, exchange: Exchange, tests: Ints, observed: Floats) -> None:
         schemes = exchange.schemes(fit.model.own, self.null.permutations, self.seed)
         for scheme, batches in enumerate(schemes):
+            excess = None if scheme else fit.excess_of_flips(exchange.units)
             for start, batch in batches:
-                drawn = fit.statistics(batch)
+                drawn = fit.statistics(batch, excess)
                 if self.components:
                     self.components.add(scheme, start, tests, drawn)
                 self.null.add(scheme, start, tests, drawn, observed)

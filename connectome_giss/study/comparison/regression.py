@@ -15,6 +15,8 @@ from connectome_giss.arrays import Bools, Floats, Ints
 # Sums of squares below this share of the whole are rounding error.
 NEGLIGIBLE = 1e-10
 CONFIDENCE = 0.95
+# Of what each cell adds to an excess by itself. The rest keeps the rate in groups of four or five.
+SHARE_OF_NOISE = 0.75
 
 
 def numbered(labels: Any) -> Ints:
@@ -177,11 +179,11 @@ class Regression:
     def observed(self) -> Floats:
         return np.asarray(self.statistics(self.model.tested[:, None])[0])
 
-    def statistics(self, regressors: NDArray[Any]) -> NDArray[Any]:
+    def statistics(self, regressors: NDArray[Any], excess: Floats | None = None) -> NDArray[Any]:
         """From (cells, batch, q) to (batch, tests): t if q is 1, and otherwise the root of F.
 
         It works in the regressors' precision. NaN where the values or the regressors do not vary,
-        or too few cells are left.
+        or too few cells are left. `excess` is that of `excess_of_flips`.
         """
         own, precision = self.model.unexplained(regressors), regressors.dtype
         n, batch, q = own.shape
@@ -195,10 +197,31 @@ class Regression:
             left = gram - gap.lost_gram(own)
             correlation[:, gap.tests] = _correlation(products[..., gap.tests], left, floor)
         factor = np.square(correlation)
+        if excess is not None:
+            factor *= (1 + excess).astype(precision)
         np.maximum(np.subtract(1, factor, out=factor), NEGLIGIBLE, out=factor)
         dof = np.where(np.isnan(self.spread), np.nan, self.dof / q).astype(precision)
         correlation *= np.sqrt(np.divide(dof, factor, out=factor), out=factor)
         return correlation
+
+    def excess_of_flips(self, units: Ints) -> Floats:
+        """For each test, what blocks and covariates would take of flipped values, per r squared.
+
+        Where a small group varies more, its chance mean also moves the common one, which takes
+        more from the residuals than the effect does. The observed t has that gain, and the flips
+        must have it too. It is near zero with equal variances, and with equal groups.
+        """
+        model, units = self.model, numbered(units)
+        leverage = 1 / model.sizes[model.blocks] + (model.nuisance**2).sum(axis=1)
+        taken, whole = np.zeros((2, len(self.dof)))
+        for direction in np.linalg.svd(model.own, full_matrices=False)[0].T:
+            of_units = indicator(units) @ (direction[:, None] * self.unit_residuals)
+            moved, squares = of_units[units] * self.unit_residuals, (of_units**2).sum(axis=0)
+            explained = (moved**2 - model.unexplained(moved) ** 2).sum(axis=0)
+            explained -= SHARE_OF_NOISE * leverage @ moved**2
+            taken += explained / np.maximum(squares, NEGLIGIBLE)
+            whole += squares
+        return np.maximum(taken, 0) / np.maximum(whole, NEGLIGIBLE)
 
     def own_regressors(self) -> Floats:
         """Shape (cells, tests): the first tested column, unexplained among each test's cells."""

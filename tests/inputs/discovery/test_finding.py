@@ -229,3 +229,21 @@ def test_a_side_file_that_is_all_someone_has_is_named(tmp_path, name):
     touch(tmp_path, "sub-01.csv", "sub-01_motion.csv", name)
     example = name.rpartition("/")[2]
     assert find(tmp_path).passed_over == {f"confounds (by name, such as {example})": 1}
+
+
+@pytest.mark.parametrize("entity", ["ses", "run"])
+@pytest.mark.parametrize(("option", "role"), [("confounds", "confounds"), ("censor", "outliers")])
+def test_a_pattern_gives_no_scan_the_file_of_another(tmp_path, entity, option, role):
+    names = [f"sub-{who}_{entity}-{k}" for who, k in (("01", 1), ("01", 2), ("02", 1), ("02", 2))]
+    touch(tmp_path / "in", *(f"{name}.tsv" for name in names))
+    files = touch(tmp_path / "rp", *(f"rp_{name}.txt" for name in names[:3]))
+
+    def given(pattern):
+        found = find(tmp_path / "in", **{option: str(tmp_path / "rp" / pattern)})
+        sources = [scan.sources[0] for scan in found.scans]
+        return [not x.problem and getattr(x, role) for x in sources], found.notes
+
+    assert given("rp_sub-{subject}_*.txt") == ([*map(str, files), False], ())
+    assert given(files[0].name) == ([str(files[0]), False, False, False], ())
+    touch(tmp_path / "rp", "motion_01.txt", "motion_02.txt")
+    assert "gives one file to several scans" in given("motion_{subject}.txt")[1][0]

@@ -188,6 +188,7 @@ def test_people_who_are_alike_in_number_or_folder_are_not_merged(tmp_path):
     write(tmp_path / "dr/scripts+logs/drC", lines)
     touch(tmp_path / "dr", "dr_stage1_subject00000.txt", "dr_stage1_subject00001.txt")
     assert len({scan.subject for scan in find(tmp_path / "dr").scans}) == 2
+    assert "do not settle whose each scan is" in find(tmp_path / "dr").notes[-1]
     touch(tmp_path / "c", "a/ROI_Subject001_Condition001.mat", "b/ROI_Subject001_Condition002.mat")
     assert "another list of people" in refusal(tmp_path / "c")
 

@@ -72,3 +72,15 @@ def test_rows_that_are_matched_against_their_codes_are_pointed_out(tmp_path, fir
     )
     assert described.names == ("a", "b", "c")
     assert ("code 0 (a) was taken for region 1" in " ".join(described.notes)) == is_said
+
+
+@pytest.mark.parametrize("title", ["parcel_id", "roi_num", "idx", "No.", "key", "sort_order", ""])
+def test_a_column_that_may_hold_the_codes_is_used_or_named(tmp_path, rng, title):
+    codes = rng.permutation(10) + 1
+    table = write(tmp_path / "a.csv", [f"{title},name,network", *(f"{k},of {k},a" for k in codes)])
+    layout = Layout(tuple(map(str, range(1, 11))))
+    info = describe_regions(layout, InputOptions(labels=table))
+    if title in ("sort_order", ""):
+        assert f"did not use the columns {title or 'number 1'}" in info.notes[0]
+    else:
+        assert (info.names, info.notes) == (tuple(f"of {k}" for k in range(1, 11)), ())
