@@ -90,12 +90,12 @@ def first_round(sample: Sample, settings: Settings) -> Round | Solved:
 
 def finish(sample: Sample, settings: Settings, solved: Solved, q_values: QValues | None) -> Fit:
     """Take the graph, and refit on it. Only `fdr` needs the q-values."""
-    covariance, shrinkage = sample.covariance, settings.shrinkage
+    covariance, shrinkage, frames = sample.covariance, settings.shrinkage, sample.n_effective
     residual = np.full(sample.p, np.nan)
     if reference := settings.graph_reference:
         mean, edges = reference.among(sample.present)
-        # The reference holds the weak edges back, and so takes the shrinkage's place.
-        covariance, shrinkage = blend(covariance, mean, sample.n_free, reference.prior_frames), 0.0
+        covariance = blend(covariance, mean, sample.n_free, reference.prior_frames)
+        shrinkage, frames = reference.shrinkage, sample.n_free + reference.prior_frames
     elif solved.columns is None:
         assert q_values
         assert settings.fdr
@@ -106,7 +106,7 @@ def finish(sample: Sample, settings: Settings, solved: Solved, q_values: QValues
         np.fill_diagonal(edges, False)
     if settings.refit:
         precision = np.empty(0)  # Its memory is wanted.
-        precision = _refit(covariance, edges, solved.choice.ridge, sample.n_effective, shrinkage)
+        precision = _refit(covariance, edges, solved.choice.ridge, frames, shrinkage)
     return Fit(
         sample.on_all_regions(precision, np.nan),
         sample.on_all_regions(_partial_correlation(precision), np.nan),

@@ -20,13 +20,13 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.region_labels import first_position, region_keys
 from connectome_giss.wording import list_some
 
-FORMAT, FORMAT_VERSION = "connectome_giss reference", 1
+FORMAT, FORMAT_VERSION = "connectome_giss reference", 2
 _ABOUT = (
     "correlation is a cohort's mean, and edges its graph. A scan with m effective frames gives "
     "that mean the weight prior_frames / (prior_frames + m), and is refitted on edges with the "
-    "ridge."
+    "ridge, and with any shrinkage as if it had prior_frames + m frames."
 )
-_NUMBERS = ("n_people", "prior_frames", "ridge")
+_NUMBERS = ("n_people", "prior_frames", "ridge")  # Version 2 adds the shrinkage.
 _POWER_STEPS = 30
 _UNREADABLE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
 
@@ -46,6 +46,8 @@ class Reference:
     prior_frames : float
         The reference weighs as much as a scan with this many effective frames.
     ridge : float
+    shrinkage : float
+        As for `GISS`.
 
     Examples
     --------
@@ -61,24 +63,30 @@ class Reference:
     n_people: int
     prior_frames: float
     ridge: float
+    shrinkage: float = 0.0
 
     @property
     def density(self) -> float:
         p = np.count_nonzero(np.isfinite(self.correlation.diagonal()))
         return float(np.count_nonzero(self.edges) / (p * (p - 1)))
 
+    @property
+    def _numbers(self) -> dict[str, float]:
+        names = (*_NUMBERS, "shrinkage") if self.shrinkage else _NUMBERS
+        return {name: getattr(self, name) for name in names}
+
     @cached_property
     def digest(self) -> str:
         """The same for the same content, however it was saved."""
-        described = json.dumps([self.regions, *(getattr(self, name) for name in _NUMBERS)])
+        described = json.dumps([self.regions, *self._numbers.values()])
         arrays = (np.nan_to_num(self.correlation).astype("<f8"), self.edges)
         return hashlib.sha256(
             described.encode() + b"".join(a.tobytes() for a in arrays)
         ).hexdigest()
 
     def to_bytes(self) -> bytes:
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "about": _ABOUT}
-        header |= {name: getattr(self, name) for name in _NUMBERS}
+        version = FORMAT_VERSION if self.shrinkage else 1  # Which earlier releases can read.
+        header = {"format": FORMAT, "format_version": version, "about": _ABOUT, **self._numbers}
         np.savez_compressed(
             content := io.BytesIO(),
             header=json.dumps(header),
@@ -149,7 +157,8 @@ class Reference:
         is_whole = correlation.shape == edges.shape == (len(regions),) * 2 and edges.dtype == bool
         if header["format"] != FORMAT or not is_whole or (edges != edges.T).any():
             raise ValueError
-        return cls(regions, correlation, edges, *(header[name] for name in _NUMBERS))
+        numbers = {name: header[name] for name in _NUMBERS}
+        return cls(regions, correlation, edges, shrinkage=header.get("shrinkage", 0.0), **numbers)
 
     def for_regions(self, labels: Sequence[str] | int) -> "Reference":
         """With its regions in the order of these labels. A mere count matches by position."""

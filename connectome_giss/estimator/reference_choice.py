@@ -1,4 +1,4 @@
-"""Make a reference from people's correlations, and choose its density and weight by their fit."""
+"""Make a reference from people's correlations, and choose how to fit on it by their fit."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -8,17 +8,19 @@ import numpy as np
 from connectome_giss.arrays import Bools, Floats
 from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.choosing_lam import SCORING_TOLERANCE, ToDensity
+from connectome_giss.estimator.defaults import shrunken_refit
 from connectome_giss.estimator.reference import Mean, Reference, blend
 from connectome_giss.estimator.rounds import carry_out
 from connectome_giss.estimator.sample import Sample
-from connectome_giss.solvers.refit import log_determinant, refit
+from connectome_giss.solvers.refit import log_determinant
 from connectome_giss.solvers.solution import symmetrise_columns
 from connectome_giss.solvers.system import prepare
 
 FEWEST_PEOPLE = 3
 DENSITIES = (0.05, 0.1, 0.15, 0.2, 0.25)
-PRIOR_FRAMES = (5, 10, 20, 30, 45, 70, 120, 250)
+PRIOR_FRAMES = (5, 10, 20, 30, 45, 70, 120, 250, 500, 1000, 2000, 4000)
 FOLDS = 4
+SHRINKAGE = 1.0
 # A denser graph must gain this much log-likelihood a region, as its weights are less reliable.
 WORTH_MORE_EDGES = 0.002
 RIDGE_PER_ERROR, LEAST_RIDGE = 0.6, 0.01
@@ -45,15 +47,23 @@ def make_reference(
     densities = DENSITIES if density is None else (density,)
     trials = _trials(cohort, people, densities, ridge)
 
-    def score(which: int, prior_frames: float) -> float:
-        return float(np.mean([trial.score(which, prior_frames, ridge) for trial in trials]))
+    def score(which: int, prior_frames: float, shrinkage: float = 0.0) -> float:
+        return float(
+            np.mean([each.score(which, prior_frames, ridge, shrinkage) for each in trials])
+        )
 
-    prior_frames = max(PRIOR_FRAMES, key=lambda prior: score(len(densities) // 2, prior))
-    scores = np.array([score(which, prior_frames) for which in range(len(densities))])
-    chosen = densities[int(np.argmax(scores >= scores.max() - WORTH_MORE_EDGES))]
+    prior_frames = float(max(PRIOR_FRAMES, key=lambda prior: score(len(densities) // 2, prior)))
+    plain, shrunken = (
+        np.array([score(which, prior_frames, shrinkage) for which in range(len(densities))])
+        for shrinkage in (0.0, SHRINKAGE)
+    )
+    chosen, shrinkage = int(np.argmax(plain >= plain.max() - WORTH_MORE_EDGES)), 0.0
+    # Edges that are held back cost no reliability, so any gain is worth them.
+    if shrunken.max() > plain[chosen]:
+        chosen, shrinkage = int(shrunken.argmax()), SHRINKAGE
     mean = cohort.correlation()
-    edges = _graph(mean, chosen, ridge)
-    return Reference(regions, mean, edges, len(people), float(prior_frames), float(ridge))
+    edges = _graph(mean, densities[chosen], ridge)
+    return Reference(regions, mean, edges, len(people), prior_frames, float(ridge), shrinkage)
 
 
 class _Trial(NamedTuple):
@@ -64,10 +74,11 @@ class _Trial(NamedTuple):
     mean: Floats
     graphs: list[Bools]
 
-    def score(self, which: int, prior_frames: float, ridge: float) -> float:
+    def score(self, which: int, prior_frames: float, ridge: float, shrinkage: float) -> float:
         trained, tested = self.parts
         blended = blend(trained, self.mean, self.frames, prior_frames)
-        precision = refit(blended, self.graphs[which], ridge, tolerance=SCORING_TOLERANCE)
+        frames, graph = self.frames + prior_frames, self.graphs[which]
+        precision = shrunken_refit(blended, graph, ridge, frames, shrinkage, SCORING_TOLERANCE)
         return (log_determinant(precision) - float(np.vdot(precision, tested))) / 2 / len(tested)
 
 

@@ -173,7 +173,8 @@ def _on_reference(store: StoreReader, scans: pd.DataFrame) -> list[str]:
         f"the scan's and which weighed as {reference.prior_frames:g} effective frames against the "
         "scan's own.",
         f"With a ridge of {reference.ridge:.2g}, the values on the graph were then fitted by "
-        "Gaussian maximum likelihood (covariance selection; Dempster, 1972).",
+        "Gaussian maximum likelihood (covariance selection; Dempster, 1972)"
+        f"{_penalty(reference.shrinkage)}.",
     ]
 
 
@@ -192,9 +193,12 @@ def _ridge(settings: dict[str, Any], scans: pd.DataFrame) -> str:
     return f"The regions were {scaled}, and {added} was added to the diagonal of the covariance S."
 
 
+def _penalty(shrinkage: float) -> str:
+    return f", with {SHRINKAGE_RULE} (shrinkage = {shrinkage:g})" if shrinkage else ""
+
+
 def _values(settings: dict[str, Any], scans: pd.DataFrame) -> list[str]:
-    shrinkage = settings["shrinkage"]
-    penalty = f", with {SHRINKAGE_RULE} (shrinkage = {shrinkage:g})" if shrinkage else ""
+    penalty = _penalty(settings["shrinkage"])
     refit = (
         "The values on the resulting graph were refitted by Gaussian maximum likelihood "
         f"(covariance selection; Dempster, 1972){penalty}."

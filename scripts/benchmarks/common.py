@@ -62,6 +62,12 @@ def density_of(precision: Floats) -> float:
     return (np.count_nonzero(precision) - p) / (p * (p - 1))
 
 
+def weights_of(precision: Floats) -> Floats:
+    """The partial correlations, with a diagonal of zero."""
+    scale = precision.diagonal() ** -0.5
+    return np.eye(len(precision)) - precision * np.outer(scale, scale)
+
+
 def log_likelihood(precision: Floats, correlation: Floats) -> float:
     return (log_determinant(precision) - np.vdot(precision, correlation)) / (2 * len(precision))
 

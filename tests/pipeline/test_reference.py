@@ -1,5 +1,6 @@
 """Making a reference, and fitting on it."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from connectome_giss import GISS, RefusedError, open_store, run_cohort, simulate
+from benchmarks.borrowing import reference_from
+from connectome_giss import GISS, Reference, RefusedError, open_store, run_cohort, simulate
 from tests.stores import without
 from tests.support import run_command, simulated_series, write_cohort, write_scan
 
@@ -146,3 +148,23 @@ def test_a_run_with_weighted_tests_equals_the_estimator_and_passes_them_on_to_no
         run(out, tmp_path / "again.zarr")
     with pytest.raises(RefusedError, match="--fdr with --reference needs the time series"):
         run(cohort.path, tmp_path / "again.zarr", estimator=GISS(fdr=0.1, reference=reference))
+
+
+@pytest.mark.parametrize(("shrinkage", "version"), [(0.0, 1), (1.0, 2)])
+def test_a_file_is_of_version_2_only_if_it_shrinks(reference, tmp_path, shrinkage, version):
+    made = replace(reference, shrinkage=shrinkage, prior_frames=10.0)
+    made.save(path := tmp_path / "r.npz")
+    with np.load(path) as file:
+        assert json.loads(str(file["header"]))["format_version"] == version
+    assert Reference.of(path).digest == made.digest
+    saved, plain = (
+        np.abs(GISS(reference=on).fit(simulated_series(0, 30)).partial_correlation_).sum()
+        for on in (path, replace(made, shrinkage=0.0))
+    )
+    assert (saved < plain) == bool(shrinkage)
+
+
+def test_people_who_share_one_graph_outweigh_a_long_scan(rng):
+    precision = np.eye(12) - 0.3 * CHAIN
+    made = reference_from([simulate.sample_series(precision, 2000, rng) for _ in range(12)])
+    assert made.prior_frames > 250
