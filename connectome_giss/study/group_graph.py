@@ -13,7 +13,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.jackknife import Attendance, Estimate, TooFewPeopleError, jackknife
 from connectome_giss.store import StoreReader
 from connectome_giss.study import relatives
-from connectome_giss.study.columns import column_of, is_numeric, is_site, people_of
+from connectome_giss.study.columns import column_of, is_site, people_of
 from connectome_giss.study.options import GROUP_FDR, GroupGraphOptions
 from connectome_giss.study.regions import region_names
 from connectome_giss.wording import counted, list_some
@@ -198,36 +198,32 @@ def _of_columns(
     store: StoreReader, scans: pd.DataFrame, units: Ints, estimate: Estimate, families: str | None
 ) -> Iterator[str]:
     """Columns that group people whose graphs are alike, and so are not independent."""
-    has_relatives = families is not None
+    has_relatives, sites = families is not None, []
     for name in map(str, store.phenotypes):
         column = column_of(store, scans, name)
         labels = pd.factorize(column.groupby(units).first())[0]
         sizes = np.bincount(labels[labels >= 0])
-        if name == families or (is_numeric(column) and (column % 1).any()):
-            continue
         if not (has_relatives or is_site(name)) and relatives.could_be_families(sizes):
             likeness = relatives.likeness(estimate.shifts, labels)
             if said := relatives.warning_of_relatives(name, sizes, *likeness):
                 has_relatives = True
                 yield said
-        elif len(sizes) > 1 and (is_site(name) or _could_be_sites(column, sizes)):
-            correlation, z = relatives.likeness(estimate.shifts, labels)
-            if z > relatives.LEAST_Z:
-                yield _of_sites(name, len(sizes), correlation)
+        elif (2 if is_site(name) else FEWEST_SITES) <= len(sizes) <= sizes.sum() / 3 and (
+            z := relatives.likeness(estimate.shifts, labels)[1]
+        ) > relatives.LEAST_Z:
+            sites.append((is_site(name), z, name, len(sizes)))
+    if sites:  # Many columns follow the site, so only the likeliest is named.
+        yield _of_sites(*max(sites)[2:])
 
 
-def _could_be_sites(column: pd.Series, sizes: Ints) -> bool:
-    return not is_numeric(column) and FEWEST_SITES <= len(sizes) <= sizes.sum() / 3
-
-
-def _of_sites(name: str, count: int, correlation: float) -> str:
+def _of_sites(name: str, count: int) -> str:
     remedy = (
         f"To let each value count as one, add --families {name}."
         if count >= FEWEST_UNITS
         else "To see what they share, choose each in turn with --where."
     )
     return (
-        f"Graphs differ with {name}: people who share it are alike (r = {correlation:.2f}). This "
+        f"Graphs differ with {name}: people who share it are more alike than by chance. This "
         f"is the graph of these {counted(count, 'value')} in this mix, and an edge may come from "
         f"one of them alone. {remedy}"
     )
