@@ -13,7 +13,10 @@ from scipy.special import ndtr, ndtri
 
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.estimator.prewhitening import SHORTEST_PREWHITENED, PaddedSeries
-from connectome_giss.estimator.reference import Reference, partial_correlation_of
+from connectome_giss.estimator.reference import (
+    Reference,
+    expected_of_others,
+)
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.estimator.settings import LARGEST_Q
 from connectome_giss.solvers.forward_selection import SelectionProblem, padded_rows, score_columns
@@ -75,10 +78,8 @@ class EdgeTests:
         z /= 2
         if self.reference is None:
             return _q_values(z)
-        expected = partial_correlation_of(self.reference, sample.present)
-        # The scan may be one of the reference's own, and must not vouch for itself.
-        expected -= z / (math.sqrt(self.problem.max_n_effective) * self.reference.n_people)
-        return _weighted_q_values(z, expected)
+        own = z / math.sqrt(self.problem.max_n_effective)
+        return _weighted_q_values(z, expected_of_others(self.reference, sample.present, own))
 
 
 def _problem(sample: Sample) -> SelectionProblem:

@@ -48,6 +48,8 @@ class Reference:
     ridge : float
     shrinkage : float
         As for `GISS`.
+    counts : ndarray of shape (p, p), or None
+        How many people had each pair. The files of release 1.1.0 do not say.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class Reference:
     prior_frames: float
     ridge: float
     shrinkage: float = 0.0
+    counts: Floats | None = field(default=None, repr=False)
 
     @property
     def density(self) -> float:
@@ -87,12 +90,14 @@ class Reference:
     def to_bytes(self) -> bytes:
         version = FORMAT_VERSION if self.shrinkage else 1  # Which earlier releases can read.
         header = {"format": FORMAT, "format_version": version, "about": _ABOUT, **self._numbers}
+        counts: dict[str, Any] = {} if self.counts is None else {"counts": self.counts}
         np.savez_compressed(
             content := io.BytesIO(),
             header=json.dumps(header),
             regions=self.regions,
             correlation=self.correlation,
             edges=self.edges,
+            **counts,
         )
         return content.getvalue()
 
@@ -158,7 +163,8 @@ class Reference:
         if header["format"] != FORMAT or not is_whole or (edges != edges.T).any():
             raise ValueError
         numbers = {name: header[name] for name in _NUMBERS}
-        return cls(regions, correlation, edges, shrinkage=header.get("shrinkage", 0.0), **numbers)
+        numbers |= {"shrinkage": header.get("shrinkage", 0.0), "counts": file.get("counts")}
+        return cls(regions, correlation, edges, **numbers)
 
     def for_regions(self, labels: Sequence[str] | int) -> "Reference":
         """With its regions in the order of these labels. A mere count matches by position."""
@@ -196,6 +202,7 @@ class Reference:
             regions=tuple(labels),
             correlation=self.correlation[pairs],
             edges=self.edges[pairs],
+            counts=None if self.counts is None else self.counts[pairs],
         )
 
     def among(self, present: Bools) -> tuple[Floats, Bools]:
@@ -206,12 +213,16 @@ class Reference:
         return mean, self.edges[pairs]
 
 
-def partial_correlation_of(reference: Reference, present: Bools) -> Floats:
-    """Of the mean among these regions, for every pair and not only the graph's."""
-    mean = reference.among(present)[0]
+def expected_of_others(reference: Reference, present: Bools, own: Floats) -> Floats:
+    """The mean's partial correlations, less what a scan's `own` would have added as a member.
+
+    The scan may be one of the reference's, and must not vouch for itself.
+    """
+    mean, counts = reference.among(present)[0], reference.counts
     precision = np.linalg.inv(mean + reference.ridge * np.eye(len(mean)))
     scale = precision.diagonal() ** -0.5
-    return np.asarray(precision * np.outer(scale, -scale))
+    people = reference.n_people if counts is None else counts[np.ix_(present, present)]
+    return np.asarray(precision * np.outer(scale, -scale) - own / np.maximum(people, 1))
 
 
 class Mean:

@@ -63,7 +63,8 @@ def make_reference(
         chosen, shrinkage = int(shrunken.argmax()), SHRINKAGE
     mean = cohort.correlation()
     edges = _graph(mean, densities[chosen], ridge)
-    return Reference(regions, mean, edges, len(people), prior_frames, float(ridge), shrinkage)
+    numbers = len(people), prior_frames, float(ridge), shrinkage
+    return Reference(regions, mean, edges, *numbers, cohort.count)
 
 
 class _Trial(NamedTuple):

@@ -1,6 +1,8 @@
 """Tables: every scan's edges, the cohort's mean and its graphs, and graph measures."""
 
+import json
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +126,9 @@ def write_group_graph(
         for name in MATRICES:
             (folder / f"{name}.tsv").write_text(matrix_text(getattr(graph, name), names), "utf-8")
         write_table(graph.edges(options.fdr), folder / "edges.tsv")
+        about = asdict(options) | {"n_people": graph.n_people, "warnings": graph.warnings}
+        about["scans"] = list(scans.index)
+        (folder / "about.json").write_text(json.dumps(about, indent=2) + "\n")
         write_table(store.regions, folder / "regions.tsv")
 
 

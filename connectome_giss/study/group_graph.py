@@ -1,6 +1,7 @@
 """The direct connections of a cohort as a whole, each with its error and false discovery rate."""
 
 import logging
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -13,14 +14,15 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.jackknife import Attendance, Estimate, TooFewPeopleError, jackknife
 from connectome_giss.store import StoreReader
 from connectome_giss.study import relatives
-from connectome_giss.study.columns import column_of, is_site, people_of
+from connectome_giss.study.columns import column_of, people_of
 from connectome_giss.study.options import GROUP_FDR, GroupGraphOptions
 from connectome_giss.study.regions import region_names
 from connectome_giss.wording import counted, list_some
 
 FEWEST_UNITS, FEWEST_EFFECTIVE_UNITS = 5, 3.5  # Units of unequal size count as fewer.
 LEAST_KNOWN = 1 / 3  # The share of people who must have both regions of a pair.
-FEWEST_SITES = 3
+FEWEST_SITES = 3  # Two values are more often a sex or a diagnosis, unless the name says otherwise.
+_SITE_NAME = re.compile(r"(?<![a-z])site|scanner|cent(?:er|re)|hospital|clinic(?!al)", re.I)
 MOSTLY_NEGATIVE, LEAST_Z_OF_SIGNS = 0.58, 3
 
 
@@ -202,16 +204,16 @@ def _of_columns(
     for name in map(str, store.phenotypes):
         column = column_of(store, scans, name)
         labels = pd.factorize(column.groupby(units).first())[0]
-        sizes = np.bincount(labels[labels >= 0])
-        if not (has_relatives or is_site(name)) and relatives.could_be_families(sizes):
+        sizes, is_site = np.bincount(labels[labels >= 0]), bool(_SITE_NAME.search(name))
+        if not (has_relatives or is_site) and relatives.could_be_families(sizes):
             likeness = relatives.likeness(estimate.shifts, labels)
             if said := relatives.warning_of_relatives(name, sizes, *likeness):
                 has_relatives = True
                 yield said
-        elif (2 if is_site(name) else FEWEST_SITES) <= len(sizes) <= sizes.sum() / 3 and (
+        elif (2 if is_site else FEWEST_SITES) <= len(sizes) <= sizes.sum() / 3 and (
             z := relatives.likeness(estimate.shifts, labels)[1]
         ) > relatives.LEAST_Z:
-            sites.append((is_site(name), z, name, len(sizes)))
+            sites.append((is_site, z, name, len(sizes)))
     if sites:  # Many columns follow the site, so only the likeliest is named.
         yield _of_sites(*max(sites)[2:])
 

@@ -1,5 +1,7 @@
 """The q-values, against plain least squares and against simulated graphs."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,8 +11,10 @@ from benchmarks import planted as sim
 from benchmarks.borrowing import reference_from
 from connectome_giss import GISS, RefusedError, simulate
 from connectome_giss.estimator import edge_tests
+from connectome_giss.estimator.reference_choice import ScanCorrelation, make_reference
 from connectome_giss.estimator.sample import Sample
 from connectome_giss.solvers import forward_selection
+from tests.stores import without
 from tests.support import simulated_series
 
 BAND = (0.02, 0.2)
@@ -209,14 +213,18 @@ def test_a_reference_keeps_the_rate_and_a_true_one_finds_more(whose):
             false.append(sim.false_share(helped.edges_, truth))
             found.append([helped.edges_[truth].mean(), alone.edges_[truth].mean()])
     assert np.mean(false) <= 0.1
-    with_it, without = np.mean(found, axis=0)
-    assert (with_it > 1.3 * without) == (whose in ("others", "its own"))
+    with_it, alone = np.mean(found, axis=0)
+    assert (with_it > 1.3 * alone) == (whose in ("others", "its own"))
 
 
-def test_a_scan_does_not_vouch_for_its_own_noise_through_a_reference(rng):
-    shown = []
+@pytest.mark.parametrize("n_lacking", [0, 27])
+def test_a_scan_does_not_vouch_for_its_own_noise_through_a_reference(rng, n_lacking):
+    shown, others = [], [np.corrcoef(x) for x in rng.normal(size=(n_lacking, 20, 60))]
+    others = [without(each, range(8)) for each in others]
     for _ in range(50):
         scans = list(rng.normal(size=(3, 60, 20)))
-        reference = reference_from(scans, 0.1)
+        own = [np.corrcoef(each.T) for each in scans]
+        people = [partial(list, [ScanCorrelation(each, 60)]) for each in own + others]
+        reference = make_reference(tuple(map(str, range(1, 21))), people, 60, 0.1)
         shown += [GISS(fdr=0.1, reference=reference).fit(each).edges_.any() for each in scans]
     assert np.mean(shown) <= 0.1

@@ -140,3 +140,23 @@ def test_a_short_id_in_an_atlass_path_is_known_by_the_others_atlases(tmp_path, r
     heads(tmp_path, rng, people, "at/{}_aparc.nii")
     atlas = tmp_path / f"at/{people[0]}_aparc.nii"
     assert f"anatomy of subject {people[0]}" in refusal(tmp_path / "in", atlas=atlas)
+
+
+@pytest.mark.parametrize(
+    ("template", "atlas", "fits"),
+    [
+        ("TT_N27", "a_space-MNI152NLin6Asym.nii", False),
+        ("HaskinsPeds", "a_MNI.nii", False),
+        ("MNI_2009c_asym", "TT_N27_atlas.nii", False),
+        ("MNI_2009c_asym", "a_space-MNI152NLin2009cAsym.nii", True),
+        ("TLRC", "TT_desai.nii", True),
+    ],
+)
+def test_afnis_header_says_which_template_it_is(tmp_path, template, atlas, fits):
+    header = f"type = string-attribute\nname = TEMPLATE_SPACE\ncount = 7\n'{template}~\n"
+    write(tmp_path / "in/s1.results/errts.s1.tproject+tlrc.HEAD", header)
+    (atlas,) = touch(tmp_path, atlas)
+    if fits:
+        assert not find(tmp_path / "in", atlas=atlas).scans[0].sources[0].notes
+    else:
+        assert "is in the space" in refusal(tmp_path / "in", atlas=atlas)

@@ -6,6 +6,7 @@ import pytest
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.phenotypes import who
+from connectome_giss.inputs.phenotypes.visits import Who
 from connectome_giss.inputs.scan import Found
 from tests.inputs.helpers import find, people_of, touch, write
 
@@ -247,3 +248,12 @@ def test_a_persons_trait_is_no_visit_though_a_scans_name_has_its_word(tmp_path):
     found = find(tmp_path / "in")
     people = people_of(found, phenotypes=table)
     assert [people.of_scan(who(scan))["sex"] for scan in found.scans] == list("FFMM")
+
+
+@pytest.mark.parametrize(("visit", "cell"), [("2", "ses-1"), ("2", "T1"), ("followup", "baseline")])
+def test_a_later_wave_alone_takes_no_table_unannounced(tmp_path, visit, cell):
+    touch(tmp_path / "in", *(f"sub-{k}_ses-{visit}.tsv" for k in "12"))
+    table = write(tmp_path / "t.csv", ["id,assessment,score", f"1,{cell},5", f"2,{cell},6"])
+    people = people_of(find(tmp_path / "in"), phenotypes=table)
+    assert "--phenotype-session" in people.notes[0]
+    assert people.of_scan(Who("1", visit))["score"] == (None if cell == "ses-1" else 5)

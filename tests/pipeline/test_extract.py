@@ -11,8 +11,9 @@ import pytest
 
 from connectome_giss import RefusedError, extract_series, open_store
 from connectome_giss.pipeline import derivative
-from tests.inputs.helpers import write
+from tests.inputs.helpers import NAMES, write
 from tests.inputs.pipelines.trees import REGIONS, WRITERS, Tree
+from tests.inputs.test_own_atlases import heads
 from tests.support import COMMAND, contents, files_in, simulated_series, wait_until, write_cohort
 
 CLEANINGS = [
@@ -160,7 +161,7 @@ def test_jobs_share_a_folder_and_a_killed_one_is_finished_by_the_next(extract, s
 
 def test_another_sites_namesake_does_not_replace_a_series(extract, tmp_path):
     for seed, site in enumerate("ab"):
-        write(tmp_path / site / "sub-01.tsv", simulated_series(seed))
+        write(tmp_path / site / "sub-01.tsv", simulated_series(seed)[:, :6], NAMES)
     extract(tmp_path / "a")
     before = {path: path.read_bytes() for path in (tmp_path / "series").rglob("*.tsv")}
     with pytest.raises(RefusedError, match="Two different inputs have the scan id"):
@@ -168,3 +169,13 @@ def test_another_sites_namesake_does_not_replace_a_series(extract, tmp_path):
     assert before == {path: path.read_bytes() for path in before}
     (tmp_path / "a/sub-01.tsv").unlink()
     assert extract(tmp_path / "b").updated == 1
+
+
+def test_extracted_series_are_not_passed_off_as_another_atlass(extract, run, tmp_path, rng):
+    heads(tmp_path, rng, ("1",), "seven.nii")
+    heads(tmp_path / "other", rng, ("1",), "seventeen.nii")
+    extract(tmp_path / "in", atlas=tmp_path / "seven.nii")
+    for other in ({"atlas": tmp_path / "other/seventeen.nii"}, {"min_coverage": 0.9}):
+        with pytest.raises(RefusedError, match="already drawn the series"):
+            run(tmp_path / "series", **other)
+    assert run(tmp_path / "series", atlas=tmp_path / "seven.nii").added == 1

@@ -67,6 +67,7 @@ def test_fit_has_the_shared_edges_its_own_q_and_predicts_better(reference):
 def test_long_scan_keeps_its_own_weights_and_a_short_one_leans_on_the_reference(reference, rng):
     precision = np.eye(12) - 0.3 * CHAIN
     precision[0, 1] = precision[1, 0] = 0.5  # Against everyone else's sign.
+    reference = replace(reference, prior_frames=250.0)
     short, long = (
         GISS(reference=reference).fit(simulate.sample_series(precision, n, rng))
         for n in (15, 40_000)

@@ -327,3 +327,23 @@ def test_sites_with_decimal_codes_are_categories(tmp_path, rng):
         scans.append({"partial": partial, "phenotypes": known})
     (warning,) = make_store(tmp_path / "s", scans).compare("g", permutations=99).warnings
     assert "--categorical version" in warning
+
+
+@pytest.mark.parametrize("kind", ["site", "months"])
+def test_a_finding_that_a_confound_made_is_seldom_left_unwarned(tmp_path, rng, kind):
+    """A site with twice the share of patients, or a number so tied to the group that it hides."""
+    group, unwarned, n_found = np.arange(48) % 2, 0, 0
+    for draw in range(25):
+        is_far = np.arange(48) < np.where(group, 32, 16)
+        values = is_far.astype(float) if kind == "site" else 1.7 * group + rng.normal(size=48)
+        scans = []
+        for k, value in enumerate(values):
+            partial = random_partial(rng, 6, extra=1)
+            for i in range(5 if kind == "site" else 1):
+                plant(partial, i, i + 1, value * (0.08 if kind == "site" else 0.025))
+            scans.append({"partial": partial, "phenotypes": {"g": int(group[k]), kind: value}})
+        made = make_store(tmp_path / str(draw), scans).compare("g", permutations=199)
+        n_found += bool(found(made))
+        unwarned += bool(found(made)) and not made.warnings
+    assert n_found >= 4
+    assert unwarned <= 2

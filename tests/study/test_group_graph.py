@@ -159,6 +159,11 @@ def test_the_export_and_the_report_show_the_same_graph(tmp_path, rng):
     )
     run_command("report", store.path, "--out", page := tmp_path / "r.html", *choice)
     assert f"15 people have {len(graph.edges())} direct connections" in page.read_text()
+    top = graph.edges().sort_values("partial_correlation", key=abs).iloc[-1]
+    assert (
+        f'<td>{top.name_i}<td>{top.name_j}<td class="n">{top.partial_correlation:.3f}'
+        in page.read_text()
+    )
     assert "one value of kin" in page.read_text()
     for name, wrong in (("edges", {"fdr": 0.1}), ("group-graph", {"measure": "tangent"})):
         with pytest.raises(RefusedError, match="Leave"):

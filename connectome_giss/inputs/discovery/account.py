@@ -1,6 +1,7 @@
 """What a search has to say: which pipelines it saw, what it used, and what it did not apply."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -22,6 +23,8 @@ _COMPANIONS = {
     "sidecar": "sidecars",
     "motion": "records of motion",
 }
+
+_ID_AND_COUNT = re.compile(r"(.*\d)([-_. ]\d{1,2}|[-_. ]?[A-Za-z])")
 
 
 def pipelines_seen(sources: Sequence[Source], options: InputOptions) -> Iterator[str]:
@@ -78,7 +81,7 @@ def companions_not_applied(
 
 
 def people_in_doubt(runs: Sequence[Candidate]) -> Iterator[str]:
-    """Where a folder that was taken for a person may be a group of them."""
+    """Where what was taken for a person may be a group of them, or one of their visits."""
     counts = Counter(
         run.subject for run in runs if run.subject.isalpha() and number_below_subject(run)
     )
@@ -86,6 +89,17 @@ def people_in_doubt(runs: Sequence[Candidate]) -> Iterator[str]:
         yield (
             f"Took {list_some(doubted, 4)} for subjects, and what is numbered in those folders "
             "for their runs. If the numbers are people, say whose each scan is in a manifest."
+        )
+    endings = defaultdict[str, dict[str, str]](dict)
+    for run in runs:
+        if match := _ID_AND_COUNT.fullmatch(run.subject):
+            endings[match[1]][match[2]] = run.subject
+    several = [[*own.values()] for own in endings.values() if len(own) > 1]
+    # Sites with many people each look so too, but have more endings than there are sites.
+    if several and len(several) >= max(map(len, several)):
+        yield (
+            f"Took names such as {' and '.join(several[0][:2])} for different people. If they are "
+            "one person's visits or runs, say so in a manifest, or with sub- and ses- in the names."
         )
 
 

@@ -16,6 +16,7 @@ from connectome_giss.inputs.discovery.account import (
     pipelines_seen,
 )
 from connectome_giss.inputs.discovery.companions import (
+    AlreadyCleanedError,
     Companions,
     mark_missing_companions,
     shared_companions,
@@ -59,6 +60,7 @@ from connectome_giss.inputs.pipelines import (
 from connectome_giss.inputs.pipelines.base import MATRICES
 from connectome_giss.inputs.pipelines.extracted import REGION_FILE
 from connectome_giss.inputs.scan import Found, Scan, Source
+from connectome_giss.options import flag
 from connectome_giss.wording import counted, tally
 
 _OTHERS_LOOKED_AT = 24
@@ -241,6 +243,8 @@ def _settings_of(runs: list[Candidate], options: InputOptions) -> dict[str, Any]
     asked, kinds = options.recorded(), dict[str, Candidate]()
     for run in runs:
         earlier = run.rules.extraction.settings if run.rules and run.rules.extraction else {}
+        if run.rules and run.rules.extraction:
+            _refuse_other_regions(run, earlier, asked)
         kinds[json.dumps({**earlier, **asked}, sort_keys=True) if earlier else ""] = run
     if "" in kinds:
         kinds[json.dumps(asked, sort_keys=True)] = kinds.pop("")
@@ -251,6 +255,18 @@ def _settings_of(runs: list[Candidate], options: InputOptions) -> dict[str, Any]
             "Run each into a store of its own."
         )
     return dict(json.loads(min(kinds)))
+
+
+def _refuse_other_regions(
+    run: Candidate, earlier: Mapping[str, Any], asked: Mapping[str, Any]
+) -> None:
+    """These act on images. An atlas may still name the regions of series that came as tables."""
+    for name in ("atlas", "min_coverage") if "atlas" in earlier else ("min_coverage",):
+        if name in asked and asked[name] != earlier.get(name):
+            raise AlreadyCleanedError(
+                f"`extract` has already drawn the series of {run.source.path}, and not with this "
+                f"{flag(name)}. Leave that flag out, or extract again with it."
+            )
 
 
 def _refuse_numbers_of_two_lists(runs: list[Candidate]) -> None:

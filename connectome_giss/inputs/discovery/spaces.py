@@ -27,6 +27,7 @@ _MNI = "MNI"
 _IN_A_NAME = re.compile(
     r"MNI(?:152(?:N?Lin\w*?[Ss]ym|Lin)?|Infant|Pediatric(?:Asym)?|Colin27|305)?|(?<![A-Za-z])mni"
 )
+_OF_AFNI = re.compile(r"^TT_|(HaskinsPeds)")
 # TemplateFlow's names for the adult averages. Those of 2009 differ by letter only in their grids.
 _ADULT_MNI = re.compile(r"mni(?:152(?:(lin)|(nlin6|nlin2009)[abc]?(a?sym)?)?|(colin27))?")
 _FSAVERAGE = re.compile(r"fsaverage\d?")  # Meshes of one template, told apart by their vertices.
@@ -58,6 +59,8 @@ def space_of_atlas(atlas: str) -> str:
         return f"MNI152NLin2009{match[2]}{match[1].capitalize()}"
     if match := _IN_A_NAME.search(name):
         return match[0]
+    if folder and (match := _OF_AFNI.search(name)):
+        return match[1] or "Talairach"
     if extension_of(name) in _ON_SURFACES:
         match = _OF_SURFACES.search(nearest)
         return "" if not match else "fsLR" if match[1] else "fsaverage"

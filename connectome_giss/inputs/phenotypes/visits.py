@@ -20,6 +20,8 @@ _VISIT_NAME = re.compile(
     r"(?:id|label|name|code|no|nr|num|number)?"
 )
 _VISIT_HINT = re.compile(r"ses|visit|wave|event|time|occasion|instance|phase|follow|^tp")
+_FIRST_VISIT = re.compile(r"|[01a]|pre.*|base.*|bl|\d{4,}")
+_WRITTEN_AS_A_VISIT = re.compile(r"(?:ses|session|visit|wave)[-_ ]?\w+", re.I)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SHARE_REPEATED = 0.2  # With fewer people in several rows, those are slips and not visits.
 _BY_NAME = {
@@ -119,7 +121,8 @@ def given_to_all_visits(
     """Nothing in a table need show that it was filled in at one visit."""
     visits = {(scan.subject, scan.session) for scan in scans if scan.subject in rows}
     has_several = len(visits) > len(dict(visits)) or any(x.startswith("ses") for x in filters)
-    if keys.columns.keys() & {"session", "file"} or not has_several:
+    is_later = any(not _FIRST_VISIT.fullmatch(key_of("session", visit)) for _, visit in visits)
+    if keys.columns.keys() & {"session", "file"} or not (has_several or is_later):
         return []
     return [
         "its values were given to all of a person's visits. If they are of one visit, name its "
@@ -157,6 +160,7 @@ def _visit_column(
     # No other column holds such a word as m12 by chance.
     spelt = {key for key in sessions if len(key) > 1 and not key.isdecimal()}
     doubted = best or [*filter(_is_called_visit, header)]
+    doubted = doubted or [name for name in header if _is_written_as_visits(name, rows)]
     for name in doubted or (x for x in header if spelt & {*_keys(x, rows)}):
         return _of_other_visits(name, rows, ours)
     repeated = sum(any(row != own[0] for row in own) for own in rows.values())
@@ -223,6 +227,11 @@ def _asking(question: str) -> Keys:
 
 def _is_called_visit(name: str) -> bool:
     return bool(_VISIT_NAME.fullmatch(column_key(name)))
+
+
+def _is_written_as_visits(name: str, rows: Rows) -> bool:
+    cells = {row.get(name, "") for own in rows.values() for row in own} - {""}
+    return bool(cells) and all(map(_WRITTEN_AS_A_VISIT.fullmatch, cells))
 
 
 def _rank_of_name(name: str) -> int:

@@ -5,7 +5,9 @@ censor file. A dataset is a .HEAD file with its .BRIK.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from connectome_giss.inputs.file_names import AFNI_HEADER, NETTS, NIFTI, parse_name, split_extension
@@ -41,8 +43,18 @@ def _read_name(file: File) -> Run | str | None:
     if file.extension in NIFTI and file.beside(f"{file.stem}.HEAD", f"{file.stem}+tlrc.HEAD"):
         return "copies in another format"
     entities = {"version": residuals[2] or "3dDeconvolve"}
-    entities["space"] = NATIVE if residuals[3] == "orig" else ""
+    entities["space"] = NATIVE if residuals[3] == "orig" else _template_of(file)
     return _of_person(residuals[1], file, entities)
+
+
+def _template_of(file: File) -> str:
+    """The view is +tlrc for any template, and the header says which."""
+    with suppress(OSError):
+        header = Path(file.path).read_bytes() if file.extension == AFNI_HEADER else b""
+        if match := re.search(rb"TEMPLATE_SPACE\s+count\s*=\s*\d+\s+'(\w+)", header):
+            name = match[1].decode()
+            return "Talairach" if name.startswith(("TT_", "TLRC")) else re.sub("MNI.*", "MNI", name)
+    return ""
 
 
 def _of_person(name: str, file: File, entities: dict[str, str]) -> Run:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.study.comparison.design import Design
@@ -78,6 +79,18 @@ class SomeTests:
         plain = Exchange(exchange.units, exchange.n_units, strata, exchange.families)
         return self._p(Regression(self.values, full), plain.schemes(full.own, FEWER_DRAWS, 0)[-1])
 
+    def p_of_explaining(self, columns: Floats) -> float:
+        """The one-sided p that these columns bear on the strongest test so as to mimic it."""
+        model = self.design.model
+        fit = Regression(self.strongest, model)
+        top = [int(np.nanargmax(np.abs(fit.observed())))]
+        effect = _fitted(model.own, fit.unit_residuals[:, top])
+        mimic = self._beside_the_model(_fitted(model.unexplained(columns), effect))
+        if not mimic.is_estimable or mimic.dof < 2:
+            return 1.0
+        t = Regression(self.strongest[:, top], mimic).observed()[0]
+        return float(stats.t.sf(np.nan_to_num(t), mimic.dof))
+
     def p_of_own_slopes(self, steps: Floats, weights: Floats) -> float:
         """The p that people's own slopes on the cells' `steps` follow their `weights`."""
         # A course that all share may be curved, and so have another slope over fewer occasions.
@@ -112,6 +125,10 @@ class SomeTests:
         squares = _squared_statistics(fit, batches)
         overall, largest = squares[:, : self.sampled.shape[1]].mean(axis=1), squares.max(axis=1)
         return min(1.0, 2 * float(_p_of_first(np.column_stack([overall, largest])).min()))
+
+
+def _fitted(columns: Floats, values: Floats) -> Floats:
+    return np.asarray(columns @ np.linalg.lstsq(columns, values, rcond=1e-8)[0])
 
 
 def _squared_statistics(fit: Regression, batches: Batches) -> Floats:

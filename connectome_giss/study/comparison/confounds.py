@@ -6,7 +6,7 @@ The levels below are set so that fewer than one sound design in ten gets a warni
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,7 @@ LEAST_SHARE, CLOSE_SHARE = (
 )  # Of the tested column's variance, that another column explains.
 LEAST_SHIFT = 0.04  # Of the frames or the density, as a share of their mean.
 LEAST_SHIFT_OF_SPECTRUM = 0.25  # Smaller ones come with real differences in connectivity.
+WEAK_LEVEL, EXPLAINING_LEVEL = 0.1, 0.02
 MOST_CATEGORIES = 60
 LEAST_KNOWN = 0.8  # Numbers with more gaps are of a test that only some people took.
 _CODE_NAME = re.compile(r"site|scanner|cent(?:er|re)|(?<![a-z])(?:code|id)(?![a-z])", re.I)
@@ -57,6 +58,7 @@ def cautions_of(
     found = redo_advice_for(store, design.selection.scans.index)
     found += [*search.of_figures(), *search.of_tasks(), *search.of_columns()]
     found += [*search.of_follow_up(), *_of_counts(design)]
+    found = found or [*search.of_the_finding()]
     if 1 / (options.permutations + 1) > ALPHA:
         found.append(f"{options.permutations} permutations are too few to reach p = {ALPHA}.")
     return found
@@ -69,6 +71,7 @@ class _Search:
     options: ComparisonOptions
     tests: SomeTests
     has_finding: bool
+    suspects: list[pd.Series] = field(default_factory=list)  # What `of_columns` looked at.
 
     @cached_property
     def _scans(self) -> pd.DataFrame:
@@ -195,10 +198,37 @@ class _Search:
                 groupings[name] = pd.Series(codes, column.index, dtype=object)
             elif is_numeric(column) and np.isfinite(values).all():
                 quantities.append(column.fillna(column.mean()))
+        self.suspects.extend([*(x.rename(name) for name, x in groupings.items()), *quantities])
         yield from self._of_groupings(groupings)
         yield from self._of_quantities(quantities)
         if len(design.factors) > 1:
             yield from self._of_products(groupings)
+
+    def of_the_finding(self) -> Iterator[str]:
+        """Weaker signs count where they point at the very thing that was found."""
+        design = self.design
+        motion = [] if any(map(self._is_in_model, self._motion)) else self._motion
+        columns = [*self.suspects, *(each.fillna(each.mean()) for each in motion)]
+        if not (self.has_finding and columns):
+            return
+        p_values = [
+            (p, self.tests.p_of_explaining(design.as_nuisance(column)), column)
+            for column, p in zip(columns, p_of_columns(design, columns), strict=True)
+            if p <= WEAK_LEVEL
+        ]
+        for p, bearing, column in sorted(p_values, key=lambda each: each[1])[:1]:
+            if bearing <= EXPLAINING_LEVEL:
+                name = str(column.name)
+                codes = (
+                    f" --categorical {name}"
+                    if not is_numeric(column) and self._are_codes(name)
+                    else ""
+                )
+                yield (
+                    f"{name} may explain the strongest finding: it goes with {design.effect} (p = "
+                    f"{p:.2g}), and that test follows it (p = {bearing:.2g}). Add --covariates "
+                    f"{name}{codes}, unless it is a result of {design.effect}."
+                )
 
     def _of_products(self, groupings: dict[str, pd.Series]) -> Iterator[str]:
         """An interaction's own confounds: a curve, or another interaction (Keller, 2014)."""

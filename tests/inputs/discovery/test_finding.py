@@ -247,3 +247,16 @@ def test_a_pattern_gives_no_scan_the_file_of_another(tmp_path, entity, option, r
     assert given(files[0].name) == ([str(files[0]), False, False, False], ())
     touch(tmp_path / "rp", "motion_01.txt", "motion_02.txt")
     assert "gives one file to several scans" in given("motion_{subject}.txt")[1][0]
+
+
+@pytest.mark.parametrize(
+    ("form", "heads", "tails", "is_doubted"),
+    [
+        ("10030{}_{}", "123", "12", True),
+        ("HC0{}{}", "12", "ab", True),
+        ("site{}_{}", "12", "123", False),
+    ],
+)
+def test_people_who_may_be_visits_of_one_are_pointed_out(tmp_path, form, heads, tails, is_doubted):
+    touch(tmp_path, *(form.format(head, tail) + ".csv" for head in heads for tail in tails))
+    assert any("for different people" in note for note in find(tmp_path).notes) == is_doubted
