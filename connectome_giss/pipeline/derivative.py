@@ -128,6 +128,14 @@ def remove_series(table: Path) -> None:
     table.with_suffix(".json").unlink(missing_ok=True)
 
 
+def remove_under_other_names(root: Path, scan: Scan) -> None:
+    """A scan gets another name when a second session shows that it is of the first."""
+    table = table_path(root, scan)
+    for other in root.joinpath(table.relative_to(root).parts[0]).rglob(f"*{SUFFIX}.tsv"):
+        if other != table and read_sidecar(other).get("Scan") == scan.id:
+            remove_series(other)
+
+
 def write_series(
     table: Path, header: Sequence[str], values: Floats, fields: Mapping[str, Any]
 ) -> None:

@@ -263,6 +263,7 @@ def extract_scans(job: _Job, scans: dict[int, Scan]) -> tuple[list[Update], floa
         derivative.write_series(
             derivative.table_path(job.root, scan), job.names, loaded.values, described
         )
+        derivative.remove_under_other_names(job.root, scan)
         updates.append(Update(k, {"notes": loaded.notes}))
     return updates, (time.perf_counter() - began) / len(scans)
 

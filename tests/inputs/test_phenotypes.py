@@ -141,3 +141,11 @@ def test_a_dataframe_is_a_table_of_people(index):
         "07": {"age": 9.5, "site": "a,b"},
         "08": {"age": None, "site": "c"},
     }
+
+
+def test_a_list_of_answers_does_not_turn_thousands_into_decimals(tmp_path):
+    touch(tmp_path / "in", "sub-1.tsv", "sub-2.tsv")
+    table = write(tmp_path / "t.csv", ["id,race,income", '1,"1,3","1,200"', "2,2,950"])
+    people = people_of(find(tmp_path / "in"), phenotypes=table)
+    assert people.by_subject["1"]["income"] == "1,200"
+    assert "If it lists two answers" in " ".join(people.notes)

@@ -179,3 +179,11 @@ def test_extracted_series_are_not_passed_off_as_another_atlass(extract, run, tmp
         with pytest.raises(RefusedError, match="already drawn the series"):
             run(tmp_path / "series", **other)
     assert run(tmp_path / "series", atlas=tmp_path / "seven.nii").added == 1
+
+
+def test_a_series_that_gains_a_session_is_not_there_twice(extract, tmp_path):
+    for prefix in ("", "S2_"):
+        name = f"in/{prefix}Results/{prefix}ROISignals_FunImgARCWF/ROISignals_Sub_001.txt"
+        write(tmp_path / name, simulated_series(len(prefix)))
+        extract(tmp_path / "in")
+    assert len(list((tmp_path / "series").rglob("*_timeseries.tsv"))) == 2

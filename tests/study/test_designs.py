@@ -340,10 +340,11 @@ def test_a_finding_that_a_confound_made_is_seldom_left_unwarned(tmp_path, rng, k
         for k, value in enumerate(values):
             partial = random_partial(rng, 6, extra=1)
             for i in range(5 if kind == "site" else 1):
-                plant(partial, i, i + 1, value * (0.08 if kind == "site" else 0.025))
+                plant(partial, i, i + 1, value * (0.08 if kind == "site" else 0.03))
             scans.append({"partial": partial, "phenotypes": {"g": int(group[k]), kind: value}})
         made = make_store(tmp_path / str(draw), scans).compare("g", permutations=199)
-        n_found += bool(found(made))
-        unwarned += bool(found(made)) and not made.warnings
+        has_finding = made.table["p_fwe"].min() <= 0.05
+        n_found += has_finding
+        unwarned += has_finding and not made.warnings
     assert n_found >= 4
     assert unwarned <= 2

@@ -213,6 +213,11 @@ class _Run:
     def drop_first_and_count(self) -> int:
         """Returns how many frames were censored, apart from those dropped on request."""
         first, total = self._options.drop_first, len(self.keep)
+        if first and self._pipeline.picks_from_joined_runs and self.times[-1] >= total:
+            raise ScanError(
+                f"{self._pipeline.name} joined its runs, so --drop-first cannot find their first "
+                "frames. Leave it out, and drop them there."
+            )
         censored = int(np.sum(~self.keep[self.times >= first]))
         self.keep &= self.times >= first
         if first:

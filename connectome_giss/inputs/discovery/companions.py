@@ -4,10 +4,11 @@ import glob
 import os
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from connectome_giss.errors import RefusedError
+from connectome_giss.errors import RefusedError, ScanError
 from connectome_giss.inputs.discovery.identity import ACQUISITION, Candidate, identify
 from connectome_giss.inputs.discovery.walking import Walker
 from connectome_giss.inputs.file_names import (
@@ -22,6 +23,7 @@ from connectome_giss.inputs.file_names import (
     split_extension,
     subject_key,
 )
+from connectome_giss.inputs.formats.decoding import read_json
 from connectome_giss.inputs.options import PATTERN_FIELDS, STRATEGIES, InputOptions
 from connectome_giss.inputs.pipelines import pipeline_of
 from connectome_giss.inputs.pipelines.base import Extraction, File
@@ -203,7 +205,15 @@ class Companions:
         return sorted(path for path in fits if fits[path] == max(fits.values()))
 
     def _sidecar(self, run: Candidate) -> str:
-        """The nearest and most specific JSON file that describes the run, as BIDS inherits them."""
+        """BIDS inherits key by key, so a filter takes the nearest that has the TR."""
+        sidecars = self._sidecars(run)
+        nearest = next(sidecars, "")
+        if not self._options.filters_in_time or not (further := list(sidecars)):
+            return nearest
+        return next(filter(_may_have_the_tr, (nearest, *further)), nearest)
+
+    def _sidecars(self, run: Candidate) -> Iterator[str]:
+        """The JSON files that describe the run, the nearest and most specific first."""
         if run.folder not in self._with_sidecars:
             folder = Path(run.folder)
             levels = map(str, (folder, *folder.parents)[:_FOLDERS_INHERITED_FROM])
@@ -222,9 +232,7 @@ class Companions:
                     name, run._replace(entities=own.entities | run.entities), (*name.entities,)
                 )
             ]
-            if fits:
-                return max(fits)[2]
-        return ""
+            yield from (path for *_, path in sorted(fits, reverse=True))
 
 
 def by_pattern(pattern: str, run: Candidate, role: str) -> tuple[list[str], str]:
@@ -328,6 +336,14 @@ def _applied(run: Candidate, extraction: Extraction, options: InputOptions) -> t
             "you want."
         )
     return applied
+
+
+def _may_have_the_tr(sidecar: str) -> bool:
+    """One that cannot be read fails later, with its scan."""
+    try:
+        return bool(read_json(sidecar).keys() & {"RepetitionTime", "SamplingFrequency"})
+    except (OSError, ScanError):
+        return True
 
 
 def _without_format(words: tuple[str, ...]) -> list[str]:

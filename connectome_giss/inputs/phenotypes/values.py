@@ -30,7 +30,8 @@ def typed(
     for row in rows:
         for name, cell in row.items():
             cells.setdefault(name, set()).add(cell)
-    in_table = _marks_shown(cell for distinct in cells.values() for cell in distinct)
+    every = (cell for distinct in cells.values() for cell in distinct)
+    in_table = _marks_shown(cell for cell in every if not _may_be_a_list(cell))
     values = {}
     for name, distinct in cells.items():
         own = _codes_of(name, codes)
@@ -76,6 +77,11 @@ def _typed_column(
             f"In {name}, {odd[0]!r} was read with a decimal point, though other columns have "
             "decimal commas. If it marks thousands, take it out."
         )
+    if "comma" not in in_table and (lists := [*filter(_may_be_a_list, cells)]):
+        notes.append(
+            f"In {name}, {lists[0]!r} was read with a decimal comma. If it lists two answers, "
+            "join them with + in its place."
+        )
     if likely := _likely_codes({x for x in numbers.values() if x is not None}):
         listed = [f"{code:.0f}" for code in likely]
         notes.append(
@@ -83,6 +89,11 @@ def _typed_column(
             f"add --phenotype-missing {','.join(listed)}"
         )
     return dict(numbers)
+
+
+def _may_be_a_list(cell: str) -> bool:
+    """As "1,3" may be two answers to a question of multiple choice."""
+    return bool(re.fullmatch(r"[1-9],[1-9]", cell)) and cell[0] < cell[2]
 
 
 def _marks_shown(cells: Iterable[str]) -> set[str]:

@@ -32,10 +32,7 @@ _STATISTIC = re.compile(r"((?:NZ)?(?:Mean|count|Sigma|Min|Max|Med|Mode|Sum))_(.+
 def _read_name(file: File) -> Run | str | None:
     residuals = _RESIDUALS.fullmatch(file.stem)
     if file.extension in NETTS:
-        results = file.names_in(file.folder) if file.folder.endswith(".results") else ()
-        names = {
-            match[1] for x in results if (match := _RESIDUALS.fullmatch(split_extension(x)[0]))
-        }
+        names = _names_in(file) if file.folder.endswith(".results") else set()
         is_unnamed = len(names) == 1 and not parse_name(file.stem).subject
         return _of_person(names.pop(), file, {}) if is_unnamed else Run()
     if not (residuals and file.extension in (*NIFTI, AFNI_HEADER)):
@@ -74,14 +71,23 @@ def _of_person(name: str, file: File, entities: dict[str, str]) -> Run:
 
 
 def _companions(file: File) -> dict[str, Any]:
-    if not _RESIDUALS.fullmatch(file.stem):
+    if not (residuals := _RESIDUALS.fullmatch(file.stem)):
         return {}
+    # Several people's files may have been copied into one folder. One person's may be renamed.
+    who = ".*" if len(_names_in(file)) == 1 else re.escape(residuals[1])
     # Each later step of censoring combines the one before with more.
-    censors = file.matching(r"censor_.*_combined_\d+\.1D")[-1:] or file.matching(r".*_censor\.1D")
+    censors = file.matching(rf"censor_{who}_combined_\d+\.1D")[-1:]
+    censors = censors or file.matching(rf"(?:.*_)?{who}_censor\.1D")
     view = "orig" if file.stem.endswith("+orig") else "tlrc"
-    masks = (file.matching(rf"{kind}\..*\+{view}\.HEAD") for kind in ("mask_epi_anat", "full_mask"))
-    found: dict[str, Any] = {"brain_mask": next((each[0] for each in masks if each), "")}
+    masks = file.matching(rf"(?:mask_epi_anat|full_mask)\.{who}\+{view}\.HEAD")
+    found: dict[str, Any] = {"brain_mask": "".join(masks[-1:])}
     return found | ({"outliers": censors[0], "one_keeps": True} if len(censors) == 1 else {})
+
+
+def _names_in(file: File) -> set[str]:
+    """The -subj_id of each set of residuals in the file's folder."""
+    stems = (split_extension(name)[0] for name in file.names_in(file.folder) if "errts" in name)
+    return {match[1] for stem in stems if (match := _RESIDUALS.fullmatch(stem))}
 
 
 def only_means(table: Table) -> Table:

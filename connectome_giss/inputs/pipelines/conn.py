@@ -93,6 +93,7 @@ PIPELINE = Pipeline(
     prefers={"strategy": ("denoised",), "version": ("|d.*", "w.*")},
     companions=_companions,
     subject_in_name=_SUBJECT,
+    picks_from_joined_runs=True,
     counts_subjects=True,
     remark=lambda source: (
         "" if source.is_image else "Its tissue signals and covariates are not regions."

@@ -48,8 +48,9 @@ def _read_name(file: File) -> Run | None:
 
 def _companions(file: File) -> dict[str, str]:
     volumes = f"{os.path.dirname(file.folder)}/volumetric"
-    patterns = {"motion": r".*_metric_FD\.1D", "sidecar": r".*_preproc\.json"}
-    return {role: "".join(file.matching(name, volumes)[:1]) for role, name in patterns.items()}
+    patterns = {"motion": r"_.*metric_FD\.1D", "sidecar": r"_.*preproc\.json"}
+    own = re.escape(file.stem.partition("_")[0])
+    return {role: "".join(file.matching(own + x, volumes)[:1]) for role, x in patterns.items()}
 
 
 def _sidecar_fields(fields: dict[str, Any]) -> dict[str, Any]:

@@ -229,3 +229,30 @@ def test_each_run_in_giga_connectomes_file_has_its_own_tr(tmp_path):
             file[name].attrs["RepetitionTime"] = tr
     cohort = Cohort(tmp_path)
     assert [cohort.load(k).provenance.tr for k in (0, 1)] == [2.0, 0.8]
+
+
+def test_afnis_people_in_one_folder_each_get_their_own_files(tmp_path):
+    forms = ("errts.{}.tproject+tlrc.HEAD", "censor_{}_combined_2.1D", "mask_epi_anat.{}+tlrc.HEAD")
+    touch(tmp_path, *(form.format(who) for form in forms for who in ("S1", "S10", "S2")))
+    touch(tmp_path, "full_mask.S1+tlrc.HEAD")
+    for scan in find(tmp_path, atlas="aal").scans:
+        own = [str(tmp_path / form.format(scan.subject)) for form in forms]
+        assert [scan.sources[0].path, scan.sources[0].outliers, scan.sources[0].brain_mask] == own
+
+
+def test_conns_later_condition_has_no_first_frames_to_drop(tmp_path):
+    tree, weights = Tree(tmp_path, 0), trees.cells([(np.arange(80) >= 40) * 1.0])
+    signals = trees.cells(list(noise(n=80).T[..., None]))
+    names = trees.cells(list("abcdef"))
+    tree.mat("ROI_Subject001_Condition002.mat", data=signals, names=names, conditionweights=weights)
+    assert len(Cohort(tree.root).load().values) == 40
+    assert "--drop-first cannot find" in Cohort(tree.root, drop_first=5).failure()
+
+
+def test_the_tr_is_inherited_past_a_sidecar_that_lacks_it(tmp_path):
+    scan = write(
+        tmp_path / "sub-1/func/sub-1_task-rest_timeseries.tsv", noise(n=80), list("abcdef")
+    )
+    write(scan.with_suffix(".json"), '{"EchoTime": 0.03}')
+    write(tmp_path / "sub-1/sub-1_task-rest_timeseries.json", '{"RepetitionTime": 1.5}')
+    assert Cohort(tmp_path, low_pass=0.1).load().provenance.tr == 1.5
