@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -102,16 +103,12 @@ def group_graph(store: StoreReader, scans: pd.DataFrame, families: str | None) -
     if families is not None:
         together = people.map(relatives.families_of(column_of(store, scans, families), people))
     units = pd.factorize(together)[0]
-    if units.max() + 1 < FEWEST_UNITS:
-        kind = "people" if families is None else f"values of {families}"
-        raise RefusedError(
-            f"A group graph needs at least {FEWEST_UNITS} {kind}; got {units.max() + 1}. Choose "
-            "more scans, or see each scan's own q-values."
-        )
+    weights = 1 / people.map(people.value_counts()).to_numpy(float)
+    if cause := _why_too_few(np.bincount(units, weights), families):
+        raise RefusedError(f"{cause} Choose other scans, or see each scan's own q-values.")
     present = np.ones((len(scans), len(store.regions)), bool)
     for k in np.flatnonzero(scans["n_missing"] > 0):
         present[k] = ~np.isnan(store.correlation(scans.index[k]).diagonal())
-    weights = 1 / people.map(people.value_counts()).to_numpy(float)
     attendance = Attendance(present, weights, units)
     kept = _known_well_enough(attendance)
     pairs, is_whole = np.ix_(kept, kept), kept.all()
@@ -147,6 +144,19 @@ def group_graph(store: StoreReader, scans: pd.DataFrame, families: str | None) -
     )
 
 
+def _why_too_few(sizes: np.ndarray, families: str | None) -> str:
+    """From the number of people in each unit. It is empty if they are enough."""
+    kind = "people" if families is None else f"values of {families}"
+    if len(sizes) < FEWEST_UNITS:
+        return f"A group graph needs at least {FEWEST_UNITS} {kind}; got {len(sizes)}."
+    if (effective := sizes.sum() ** 2 / (sizes @ sizes)) < FEWEST_EFFECTIVE_UNITS:
+        return (
+            f"The {len(sizes)} {kind} are so unequal in size that they count as {effective:.1f}, "
+            f"and a group graph needs {FEWEST_EFFECTIVE_UNITS}."
+        )
+    return ""
+
+
 def _known_well_enough(attendance: Attendance) -> Bools:
     """The regions that stay, once the rarest are left out until enough people have each pair."""
     known, n_units = attendance.pair_weights
@@ -156,8 +166,8 @@ def _known_well_enough(attendance: Attendance) -> Bools:
         kept[lacking[known.diagonal()[lacking].argmin()]] = False
     if kept.sum() < 2:
         raise RefusedError(
-            "Too few of these people have the same regions, or nearly all are of one family. "
-            "Choose more people, or scans that lack fewer regions, as with --where 'n_missing < 5'."
+            "Too few of these people have the same regions. Choose scans that lack fewer, as with "
+            "--where 'n_missing < 5'."
         )
     return kept
 
@@ -200,32 +210,33 @@ def _of_columns(
     store: StoreReader, scans: pd.DataFrame, units: Ints, estimate: Estimate, families: str | None
 ) -> Iterator[str]:
     """Columns that group people whose graphs are alike, and so are not independent."""
-    has_relatives, sites = families is not None, []
+    of_relatives: list[tuple[Any, ...]] = []
+    of_sites: list[tuple[Any, ...]] = []
     for name in map(str, store.phenotypes):
         column = column_of(store, scans, name)
         labels = pd.factorize(column.groupby(units).first())[0]
         sizes, is_site = np.bincount(labels[labels >= 0]), bool(_SITE_NAME.search(name))
-        if not (has_relatives or is_site) and relatives.could_be_families(sizes):
-            likeness = relatives.likeness(estimate.shifts, labels)
-            if said := relatives.warning_of_relatives(name, sizes, *likeness):
-                has_relatives = True
-                yield said
-        elif (2 if is_site else FEWEST_SITES) <= len(sizes) <= sizes.sum() / 3 and (
-            z := relatives.likeness(estimate.shifts, labels)[1]
-        ) > relatives.LEAST_Z:
-            sites.append((is_site, z, name, len(sizes)))
-    if sites:  # Many columns follow the site, so only the likeliest is named.
-        yield _of_sites(*max(sites)[2:])
+        if not 1 < len(sizes) < sizes.sum() or (len(sizes) < FEWEST_SITES and not is_site):
+            continue
+        correlation, z = relatives.likeness(estimate.shifts, labels)
+        if not is_site and relatives.could_be_families(name, sizes):
+            said = relatives.warning_of_relatives(name, sizes, correlation, z)
+            of_relatives += [(z, said)] if said and families is None else []
+        elif z > relatives.LEAST_Z:
+            of_sites.append((is_site, z, _of_sites(name, sizes)))
+    # Many columns follow the family or the site, so only the likeliest is named.
+    for found in filter(None, (of_relatives, of_sites)):
+        yield max(found)[-1]
 
 
-def _of_sites(name: str, count: int) -> str:
+def _of_sites(name: str, sizes: Ints) -> str:
     remedy = (
         f"To let each value count as one, add --families {name}."
-        if count >= FEWEST_UNITS
+        if not _why_too_few(sizes, name)
         else "To see what they share, choose each in turn with --where."
     )
     return (
         f"Graphs differ with {name}: people who share it are more alike than by chance. This "
-        f"is the graph of these {counted(count, 'value')} in this mix, and an edge may come from "
+        f"is the graph of these {counted(len(sizes), 'value')} in this mix, and an edge may come from "
         f"one of them alone. {remedy}"
     )

@@ -11,7 +11,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.study.columns import texts_of
 from connectome_giss.wording import counted
 
-LARGEST_TYPICAL_FAMILY, FEWEST_FAMILIES = 6, 4
+LARGEST_TYPICAL_FAMILY, LARGEST_PEDIGREE, FEWEST_FAMILIES = 6, 15, 4
 LEAST_Z, LEAST_Z_IF_SO_NAMED = 4.5, 1.5
 SHUFFLES_FOR_A_Z = 30
 _FAMILY_NAME = re.compile(
@@ -48,12 +48,16 @@ def likeness(residuals: Floats, labels: Ints) -> tuple[float, float]:
     return observed, float((observed - np.mean(null)) / max(float(np.std(null)), 1e-12))
 
 
-def could_be_families(sizes: Ints) -> bool:
-    """By how many people have each of a column's values."""
-    shared = sizes[sizes > 1]
-    return len(shared) >= FEWEST_FAMILIES and bool(
-        np.median(np.repeat(shared, shared)) <= LARGEST_TYPICAL_FAMILY
-    )
+def could_be_families(name: str, sizes: Ints) -> bool:
+    """By how many people have each of a column's values. Large sets need a further sign."""
+    if not (shared := sizes[sizes > 1]).size:
+        return False
+    typical = np.median(np.repeat(shared, shared))
+    if len(sizes) >= FEWEST_FAMILIES and (
+        len(sizes) >= 2 * len(shared) or _FAMILY_NAME.search(name)
+    ):
+        return bool(typical <= LARGEST_PEDIGREE)
+    return len(shared) >= FEWEST_FAMILIES and bool(typical <= LARGEST_TYPICAL_FAMILY)
 
 
 def warning_of_relatives(name: str, sizes: Ints, correlation: float, z: float) -> str:

@@ -168,3 +168,26 @@ def test_the_export_and_the_report_show_the_same_graph(tmp_path, rng):
     for name, wrong in (("edges", {"fdr": 0.1}), ("group-graph", {"measure": "tangent"})):
         with pytest.raises(RefusedError, match="Leave"):
             store.export(tmp_path / "other.tsv", name, **wrong)
+
+
+@pytest.mark.parametrize(
+    ("column", "sizes", "said"),
+    [
+        ("x", [8, 6, 4, *[1] * 8], "Add --families x"),
+        ("x", [12, *[1] * 20], "Add --families x"),
+        ("site", [30, 10, 5, 5, 4], "with --where"),
+    ],
+)
+def test_sets_of_mixed_sizes_get_advice_that_can_be_followed(tmp_path, rng, column, sizes, said):
+    graphs = [sim.made_precision("random", 15, rng) for _ in sizes]
+    scans = [
+        scan_of(simulate.sample_series(graphs[k], 200, rng), phenotypes={column: int(k)})
+        for k in np.repeat(range(len(sizes)), sizes)
+    ]
+    store = make_store(tmp_path / "s.zarr", scans)
+    assert said in store.group_graph().warnings[0]
+    if column == "site":
+        with pytest.raises(RefusedError, match="so unequal in size"):
+            store.group_graph(families=column)
+    else:
+        assert not store.group_graph(families=column).warnings

@@ -339,7 +339,7 @@ class _Search:
             )
 
     def _of_relatives(self, column: pd.Series, sizes: Ints) -> str:
-        if not could_be_families(sizes):
+        if not could_be_families(str(column.name), sizes):
             return ""
         labels = pd.factorize(column.groupby(self.design.cell).first())[0]
         return warning_of_relatives(str(column.name), sizes, *self.tests.likeness(labels))
