@@ -88,11 +88,12 @@ def network_map(values: Floats, pairs: NetworkPairs, label: str, signed: bool = 
 def regional_map(tests: pd.DataFrame, statistic: str, regions: pd.DataFrame) -> Figure:
     """The statistic of each graph measure in each region."""
     tests, ordered = tests[tests["region"] != ""], network_order(regions)
-    matrix = tests[statistic].to_numpy().reshape(-1, len(regions)).T[ordered.index]
+    names = tests["measure"].unique()
+    by_region = tests.pivot_table(statistic, "region", "measure", dropna=False)
+    matrix = by_region.reindex(index=ordered["label"], columns=names).to_numpy()
     figure, axes = _square_figure(matrix, Scale.of(matrix, statistic == "t"), statistic, False)
     _label_both_axes(axes, list(ordered["name"]))
     _mark_networks(axes, ordered["network"], both_ways=False)
-    names = tests["measure"].unique()
     axes.set_xticks(range(len(names)), names, rotation=0, size=9)
     axes.set_xlabel("")
     return figure

@@ -19,7 +19,7 @@ from connectome_giss.report.methods import describe_methods
 from connectome_giss.store import StoreReader
 from connectome_giss.store.reader import redo_advice_for, typical_edges
 from connectome_giss.store.schema import COLUMNS, CONFIDENT
-from connectome_giss.study.columns import column_of, people_of
+from connectome_giss.study.columns import people_of
 from connectome_giss.study.comparison.outcome import Comparison
 from connectome_giss.study.group_graph import group_graph
 from connectome_giss.study.options import GROUP_FDR, ScanChoice
@@ -183,7 +183,7 @@ def _clipped(text: str, n_scans: int) -> str:
 
 def _group_content(store: StoreReader, scans: pd.DataFrame, families: str | None) -> dict[str, Any]:
     if families is not None:  # A mistake in this is the user's to mend, and no part of the page.
-        families_of(column_of(store, scans, families), people_of(scans))
+        families_of(store, families, people_of(scans))
     try:
         graph = group_graph(store, scans, families)
     except RefusedError as error:

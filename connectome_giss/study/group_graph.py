@@ -15,7 +15,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.jackknife import Attendance, Estimate, TooFewPeopleError, jackknife
 from connectome_giss.store import StoreReader
 from connectome_giss.study import relatives
-from connectome_giss.study.columns import column_of, people_of
+from connectome_giss.study.columns import column_of, is_numeric, people_of
 from connectome_giss.study.options import GROUP_FDR, GroupGraphOptions
 from connectome_giss.study.regions import region_names
 from connectome_giss.wording import counted, list_some
@@ -101,7 +101,7 @@ def group_graph(store: StoreReader, scans: pd.DataFrame, families: str | None) -
     people = people_of(scans)
     together = people
     if families is not None:
-        together = people.map(relatives.families_of(column_of(store, scans, families), people))
+        together = people.map(relatives.families_of(store, families, people))
     units = pd.factorize(together)[0]
     weights = 1 / people.map(people.value_counts()).to_numpy(float)
     if cause := _why_too_few(np.bincount(units, weights), families):
@@ -216,10 +216,14 @@ def _of_columns(
         column = column_of(store, scans, name)
         labels = pd.factorize(column.groupby(units).first())[0]
         sizes, is_site = np.bincount(labels[labels >= 0]), bool(_SITE_NAME.search(name))
-        if not 1 < len(sizes) < sizes.sum() or (len(sizes) < FEWEST_SITES and not is_site):
+        is_measured = is_numeric(column) and (column % 1).any() and 3 * len(sizes) > sizes.sum()
+        if is_measured or not (2 if is_site else FEWEST_SITES) <= len(sizes) < sizes.sum():
+            continue
+        is_kin = not is_site and relatives.could_be_families(name, sizes)
+        if not (is_site or is_kin or len(sizes) <= sizes.sum() / 3):
             continue
         correlation, z = relatives.likeness(estimate.shifts, labels)
-        if not is_site and relatives.could_be_families(name, sizes):
+        if is_kin:
             said = relatives.warning_of_relatives(name, sizes, correlation, z)
             of_relatives += [(z, said)] if said and families is None else []
         elif z > relatives.LEAST_Z:
@@ -237,6 +241,6 @@ def _of_sites(name: str, sizes: Ints) -> str:
     )
     return (
         f"Graphs differ with {name}: people who share it are more alike than by chance. This "
-        f"is the graph of these {counted(len(sizes), 'value')} in this mix, and an edge may come from "
-        f"one of them alone. {remedy}"
+        f"is the graph of these {counted(len(sizes), 'value')} in this mix, and an edge may "
+        f"come from one of them alone. {remedy}"
     )

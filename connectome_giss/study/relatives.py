@@ -8,25 +8,33 @@ from scipy.sparse import csr_array
 
 from connectome_giss.arrays import Floats, Ints
 from connectome_giss.errors import RefusedError
-from connectome_giss.study.columns import texts_of
+from connectome_giss.store import StoreReader
+from connectome_giss.study.columns import column_of, people_of, texts_of
 from connectome_giss.wording import counted
 
 LARGEST_TYPICAL_FAMILY, LARGEST_PEDIGREE, FEWEST_FAMILIES = 6, 15, 4
 LEAST_Z, LEAST_Z_IF_SO_NAMED = 4.5, 1.5
-SHUFFLES_FOR_A_Z = 30
+FEWEST_RELATIVES, SHUFFLES_FOR_A_Z = 8, 30
 _FAMILY_NAME = re.compile(
     r"fam|twin|sib|mother|father|household|pedigree|(?<![a-z])(?:pair|kin)", re.I
 )
 
 
-def families_of(column: pd.Series, person: pd.Series) -> pd.Series:
-    """Each person's. Someone with no value is a family of one."""
-    stated = texts_of(column)[person.index].groupby(person)
-    for name in stated.nunique().loc[lambda count: count > 1].index[:1]:
+def families_of(store: StoreReader, name: str, person: pd.Series) -> pd.Series:
+    """Each person's, from any visit at which it was noted. With none they are a family of one."""
+    scans = store.scans.set_index("scan")
+    noted = texts_of(column_of(store, scans, name))
+    stated = noted[person.index].groupby(person)
+    for subject in stated.nunique().loc[lambda count: count > 1].index[:1]:
         raise RefusedError(
-            f"Subject {name} has several values of {column.name}. Give each person one family."
+            f"Subject {subject} has several values of {name}. Give each person one family."
         )
     families = stated.first()
+    families = families.where(
+        families.notna(), noted.groupby(people_of(scans)).first()[families.index]
+    )
+    if families.isna().all():
+        raise RefusedError(f"None of these people has a value of {name}. Check the phenotypes.")
     return ("in " + families.astype(str)).where(
         families.notna(), "alone " + families.index.astype(str)
     )
@@ -50,7 +58,7 @@ def likeness(residuals: Floats, labels: Ints) -> tuple[float, float]:
 
 def could_be_families(name: str, sizes: Ints) -> bool:
     """By how many people have each of a column's values. Large sets need a further sign."""
-    if not (shared := sizes[sizes > 1]).size:
+    if (shared := sizes[sizes > 1]).sum() < FEWEST_RELATIVES:
         return False
     typical = np.median(np.repeat(shared, shared))
     if len(sizes) >= FEWEST_FAMILIES and (

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from connectome_giss.errors import RefusedError
 from connectome_giss.plotting.maps import network_order
 from connectome_giss.report.methods import describe_methods
+from connectome_giss.study.options import LEVELS
 from connectome_giss.study.quality import density_biases, flag_scans, summarise
 from connectome_giss.study.selection import choose
 from tests.stores import make_store, random_partial, without
@@ -129,3 +130,9 @@ def test_page_stays_small_when_ten_thousand_scans_fail_at_length(tmp_path):
     page = make_store(tmp_path / "s", scans).report(tmp_path / "r.html")
     assert page.stat().st_size < 4e6
     assert page.read_text().count("so mend it") == 10_000
+
+
+@pytest.mark.parametrize("level", sorted(LEVELS.keys() - {"networks"}))
+def test_a_comparison_of_some_regions_is_drawn_at_every_level(store, tmp_path, level):
+    made = store.compare("group", level=level, regions="Visual", permutations=20)
+    assert 'id="comparison"' in store.report(tmp_path / "r.html", made).read_text()

@@ -348,3 +348,26 @@ def test_a_finding_that_a_confound_made_is_seldom_left_unwarned(tmp_path, rng, k
         unwarned += has_finding and not made.warnings
     assert n_found >= 4
     assert unwarned <= 2
+
+
+def test_age_at_each_scan_is_named_where_change_follows_it(tmp_path, rng):
+    ages = rng.normal(12 * (np.arange(50) % 2), 8)
+    rows = [
+        (k, t, 0.008 * age * t, (), {"arm": "ab"[k % 2], "age": age + t})
+        for k, age in enumerate(ages)
+        for t in (0, 1)
+    ]
+    made = cohort_of(tmp_path, rng, rows).compare("session", moderator="arm", permutations=199)
+    assert "--covariates age" in made.warnings[0]
+
+
+def test_a_family_that_was_noted_at_one_visit_holds_at_all(tmp_path, rng):
+    rows = [
+        (k, t, 0, (), {"g": k // 2 % 2, "family": None if t == 2 else k // 2})
+        for k in range(24)
+        for t in (1, 2)
+    ]
+    store = cohort_of(tmp_path, rng, rows)
+    later = store.compare("g", families="family", where="session == 2", permutations=99)
+    assert "families (12 by family)" in later.summary()
+    assert store.compare("session", groups=(2, 1), permutations=99).n_people == 24

@@ -78,6 +78,11 @@ class _Search:
         return self.design.selection.scans
 
     @cached_property
+    def _person(self) -> Ints:
+        """Whose each scan is."""
+        return self.design.people[self.design.cell.to_numpy()]
+
+    @cached_property
     def _motion(self) -> list[pd.Series]:
         return motion_columns(self.store, self._scans)
 
@@ -172,7 +177,7 @@ class _Search:
         skipped = (design.families, *design.block_columns)
         known = self.store.phenotypes.drop(columns=[*IDENTITY_COLUMNS], errors="ignore")
         known = known.loc[design.cell.index].join(self._scans[["session", "run"]])
-        person, n_people = design.people[design.cell.to_numpy()], design.n_people
+        person, n_people = self._person, design.n_people
         for key, column in known.items():
             codes, values = pd.factorize(column.to_numpy())
             name, is_whole = str(key), not (is_numeric(column) and (values % 1).any())
@@ -186,8 +191,15 @@ class _Search:
                 name in design.terms and is_numeric(design.terms[name])
             )
             are_few = len(sizes) <= min(MOST_CATEGORIES, n_people / 3)
+            if (
+                design.compares_changes
+                and is_numeric(column)
+                and name not in (*tested, *design.terms)
+            ):
+                quantities += self._as_of_the_person(column)
             if is_linear and are_few and is_whole:
-                yield from self._of_codes(texts_of(column))
+                if not (self.options.score and name == design.by):
+                    yield from self._of_codes(texts_of(column))
             elif name in (*tested, *design.terms):
                 continue
             elif is_whole and not design.families and (said := self._of_relatives(column, sizes)):
@@ -203,6 +215,12 @@ class _Search:
         yield from self._of_quantities(quantities)
         if len(design.factors) > 1:
             yield from self._of_products(groupings)
+
+    def _as_of_the_person(self, column: pd.Series) -> list[pd.Series]:
+        """Age at each scan, or at the first alone, is also how old a person is."""
+        mean = column.groupby(self._person).transform("mean")
+        is_new = mean.count() >= LEAST_KNOWN * len(mean) and not np.allclose(mean, column)
+        return [mean.fillna(mean.mean())] if is_new and np.isfinite(mean.mean()) else []
 
     def of_the_finding(self) -> Iterator[str]:
         """Weaker signs count where they point at the very thing that was found."""
@@ -316,7 +334,7 @@ class _Search:
             <= BEARING_LEVEL
         ]
         for p, bearing, name in sorted(found)[:1]:
-            others = [other for *_, other in sorted(found)[1:]]
+            others = sorted({other for *_, other in found} - {name})
             yield (
                 f"{name} goes with {design.effect} (p = {p:.2g}), and the connections follow it "
                 f"too (p = {bearing:.2g}), which can pass for a finding. Add --covariates {name}, "
@@ -341,7 +359,8 @@ class _Search:
     def _of_relatives(self, column: pd.Series, sizes: Ints) -> str:
         if not could_be_families(str(column.name), sizes):
             return ""
-        labels = pd.factorize(column.groupby(self.design.cell).first())[0]
+        own = column.groupby(self._person).transform("first")
+        labels = pd.factorize(own.groupby(self.design.cell).first())[0]
         return warning_of_relatives(str(column.name), sizes, *self.tests.likeness(labels))
 
     def _differs(

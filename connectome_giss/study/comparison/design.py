@@ -307,7 +307,7 @@ def build_design(store: StoreReader, selection: Selection, options: ComparisonOp
         _of_people(blocks, used["person"]).reindex(cells["person"], fill_value="").to_numpy()
     )
     if options.families:
-        cells["family"] = families_of(column(options.families), used["person"])[
+        cells["family"] = families_of(store, options.families, used["person"])[
             cells["person"]
         ].to_numpy()
     products = tuple(parts for parts in asked_for if len(parts) > 1)
