@@ -160,3 +160,11 @@ def test_afnis_header_says_which_template_it_is(tmp_path, template, atlas, fits)
         assert not find(tmp_path / "in", atlas=atlas).scans[0].sources[0].notes
     else:
         assert "is in the space" in refusal(tmp_path / "in", atlas=atlas)
+
+
+def test_a_visit_with_an_atlas_of_its_own_does_not_get_anothers_unannounced(tmp_path):
+    touch(tmp_path, *(f"in/sub-1_ses-{k}_space-T1w_bold.nii" for k in "ab"))
+    touch(tmp_path, *(f"sub-1_ses-{k}_dseg.nii" for k in "ab"))
+    for visit, n_notes in (("a", 1), ("{session}", 0)):
+        found = find(tmp_path / "in", atlas=f"../sub-{{subject}}_ses-{visit}_dseg.nii")
+        assert sum("another session's atlas" in note for note in found.notes) == n_notes

@@ -187,3 +187,20 @@ def test_a_series_that_gains_a_session_is_not_there_twice(extract, tmp_path):
         write(tmp_path / name, simulated_series(len(prefix)))
         extract(tmp_path / "in")
     assert len(list((tmp_path / "series").rglob("*_timeseries.tsv"))) == 2
+
+
+def test_joined_runs_are_extracted_in_the_order_that_frames_takes(run, extract, tmp_path):
+    for k in (2, 10):
+        write(tmp_path / f"in/sub-1_run-{k}.tsv", simulated_series(k)[:, :6], NAMES)
+    extract(tmp_path / "in", join_runs=True)
+    run(tmp_path / "series", tmp_path / "s.zarr", frames=80)
+    store = open_store(tmp_path / "s.zarr")
+    expected = np.corrcoef(simulated_series(2)[:, :6].T)
+    np.testing.assert_allclose(store.correlation(store.scans["scan"][0]), expected, atol=1e-6)
+
+
+def test_jobs_that_each_saw_one_template_do_not_hide_the_mix(run, extract, tmp_path):
+    for k, space in enumerate(("A", "B")):
+        name = f"in/sub-{k}_space-{space}_timeseries.tsv"
+        extract(write(tmp_path / name, simulated_series(k)[:, :6], NAMES))
+    assert "differ in space: A, B" in " ".join(run(tmp_path / "series").notes)

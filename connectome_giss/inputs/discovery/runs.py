@@ -216,8 +216,7 @@ def join_runs(
     joined = []
     for (short, session, kind), members in sorted(groups.items()):
         ids = (short + kind, short) if kinds_of[short] > 1 else (short, short + kind)
-        if options.frames:  # Only then does the order matter, and stores know the plain one.
-            members.sort(key=lambda member: re.sub(r"\d+", lambda n: n[0].zfill(12), member.id))
+        members.sort(key=lambda member: re.sub(r"\d+", lambda n: n[0].zfill(12), member.id))
         sources = tuple(member.sources[0] for member in members)
         scan = Scan(ids[0], members[0].subject, session, sources=sources, other_id=ids[1])
         tasks = {member.task for member in members}
@@ -230,7 +229,7 @@ def join_runs(
         )
         subject = members[0].subjects[0]
         former = Scan(f"sub-{subject}", subject, sources=tuple(as_one[subject]))
-        is_same = (former.subject, former.sources) == (scan.subject, sources)
+        is_same = (former.subject, {*former.sources}) == (scan.subject, {*sources})
         joined.append(scan if is_same else replace(scan, formerly=former))
     return joined
 

@@ -41,12 +41,18 @@ from connectome_giss.inputs.discovery.runs import (
 )
 from connectome_giss.inputs.discovery.side_files import copies_among, split_stacks
 from connectome_giss.inputs.discovery.spaces import (
+    atlases_of_other_visits,
     check_spaces,
     check_whose_atlas,
     in_the_atlas_space,
     template_unknown,
 )
-from connectome_giss.inputs.discovery.versions import check_versions, runs_left_out, usual_versions
+from connectome_giss.inputs.discovery.versions import (
+    check_versions,
+    runs_left_out,
+    usual_versions,
+    versions_between_people,
+)
 from connectome_giss.inputs.file_names import (
     ADVICE,
     IMAGES,
@@ -127,6 +133,7 @@ def find_scans(
     if options.join_runs:
         scans = join_runs(list(zip(runs, scans, strict=True)), options, versions.entities)
     notes = [*pipelines_seen(sources, options), *on_versions, *versions.notes]
+    notes += [*versions_between_people(runs), *atlases_of_other_visits(runs)]
     if options.per_session and any(not s.session and len(s.sources) > 1 for s in scans):
         notes.append(
             "--per-session joined all of a person's runs where no session is named. If they are "

@@ -206,6 +206,19 @@ def check_whose_atlas(
             )
 
 
+def atlases_of_other_visits(runs: list[Candidate]) -> list[str]:
+    """One anatomy may serve all of an adult's visits, but hardly a visit that has its own."""
+    for run in runs:
+        if (atlas := run.source.atlas_file) and (visit := run.entities.get("ses", "")).isalnum():
+            own = re.sub(r"(?<![A-Za-z0-9])ses-[A-Za-z0-9]+", f"ses-{visit}", atlas)
+            if own != atlas and Path(own).exists():
+                return [
+                    f"{run.id} gets another session's atlas, though {own} is there. Put "
+                    "{session} in the pattern to give each its own."
+                ]
+    return []
+
+
 def owner_of(path: str, people: dict[str, str]) -> str:
     """The subject that a path names: in BIDS's way, or as one of `people`, which are by key."""
     *folders, name = path.split("/")

@@ -2,12 +2,12 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.discovery.identity import ACQUISITION, Candidate
-from connectome_giss.inputs.file_names import split_extension
+from connectome_giss.inputs.file_names import parse_name, split_extension
 from connectome_giss.inputs.pipelines import Recogniser, pipeline_of
 from connectome_giss.inputs.pipelines.base import File, Run
 from connectome_giss.wording import counted, list_some
@@ -129,6 +129,22 @@ def check_versions(candidates: list[Candidate], joining: bool, lenient: bool) ->
         doubtful["rec"] = reconstructions
     note = "Kept apart, as scans of their own, what may be versions of one run"
     return Versions(entities, (f"{note} {_advice(doubtful)}",) if doubtful else ())
+
+
+def versions_between_people(runs: Sequence[Candidate]) -> Iterator[str]:
+    """Where each run is there once, but not all in one version, as when sites ran a pipeline."""
+    # What `extract` wrote has its input's name as its id.
+    named = [
+        parse_name(x.id).entities if x.rules and x.rules.extraction else x.entities for x in runs
+    ]
+    distinct = {id(entities): entities for entities in named}.values()
+    for entity in (*_OF_THE_COHORT, "feature", "setting", "version", "desc", *sorted(_DENOISINGS)):
+        values = {comparable(x[entity]): x[entity] for x in distinct if x.get(entity)}
+        if len(values) > 1 and not _runs_that_vary(runs, entity):
+            yield (
+                f"The scans differ in {entity}: {_listed(values.values())}. Scans that were "
+                f"processed differently should not be compared. --filter {entity}=NAME chooses one."
+            )
 
 
 def _reconstructions(candidates: list[Candidate]) -> list[str]:

@@ -256,3 +256,19 @@ def test_the_tr_is_inherited_past_a_sidecar_that_lacks_it(tmp_path):
     write(scan.with_suffix(".json"), '{"EchoTime": 0.03}')
     write(tmp_path / "sub-1/sub-1_task-rest_timeseries.json", '{"RepetitionTime": 1.5}')
     assert Cohort(tmp_path, low_pass=0.1).load().provenance.tr == 1.5
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        (
+            "sfnwmrda0010001_session_1_rest_1_aal_TCs.1D",
+            "snwmrda0010002_session_1_rest_1_aal_TCs.1D",
+        ),
+        ("sub-1_task-rest_feature-a_timeseries.tsv", "sub-2_task-rest_feature-b_timeseries.tsv"),
+        ("sub-1_desc-simple_timeseries.tsv", "sub-2_desc-simpleGsr_timeseries.tsv"),
+    ],
+)
+def test_people_in_different_versions_are_pointed_out(tmp_path, names):
+    touch(tmp_path, *names)
+    assert "processed differently" in " ".join(find(tmp_path).notes)
