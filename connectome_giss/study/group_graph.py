@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -128,19 +129,20 @@ def group_graph(store: StoreReader, scans: pd.DataFrame, families: str | None) -
     upper = np.triu_indices(kept.sum(), 1)
     q = np.ones_like(estimate.p)
     q[upper] = q.T[upper] = stats.false_discovery_control(estimate.p[upper])
-    partial, error, p, q_values = np.full((4, len(kept), len(kept)), np.nan)
-    partial[pairs], error[pairs] = estimate.partial_correlation, estimate.standard_error
+    values, error, p, q_values = np.full((4, len(kept), len(kept)), np.nan)
+    values[pairs], error[pairs] = estimate.partial_correlation, estimate.standard_error
     p[pairs], q_values[pairs] = estimate.p, q
     warnings = (
         *_of_regions(np.array(region_names(store))[~kept]),
         *_of_signs(estimate.partial_correlation[upper]),
         *_of_scans(scans, units),
+        *([] if families else _of_names(list(people.unique()), estimate)),
         *_of_columns(store, scans, units, estimate, families),
     )
     for warning in warnings:
         logging.getLogger(__name__).warning("Warning: %s", warning)
     return GroupGraph(
-        partial, error, p, q_values, store.regions, people.nunique(), len(scans), families, warnings
+        values, error, p, q_values, store.regions, people.nunique(), len(scans), families, warnings
     )
 
 
@@ -180,10 +182,10 @@ def _of_regions(left_out: np.ndarray) -> Iterator[str]:
         )
 
 
-def _of_signs(partial: Floats) -> Iterator[str]:
+def _of_signs(values: Floats) -> Iterator[str]:
     """Pairs with no edge fall on either side of zero alike, unless a sum of regions is fixed."""
-    share = np.mean(partial < 0)
-    if share >= MOSTLY_NEGATIVE and (2 * share - 1) * len(partial) ** 0.5 > LEAST_Z_OF_SIGNS:
+    share = np.mean(values < 0)
+    if share >= MOSTLY_NEGATIVE and (2 * share - 1) * len(values) ** 0.5 > LEAST_Z_OF_SIGNS:
         yield (
             f"{share:.0%} of all pairs are negative, as when the global signal was regressed out. "
             "That ties each region to all others, and such edges are not connections. Use series "
@@ -204,6 +206,11 @@ def _of_scans(scans: pd.DataFrame, units: Ints) -> Iterator[str]:
             f"Scans of different people have the same series ({list_some(copies, 6)}), so the "
             "errors are too small. Leave out the copies with --exclude."
         )
+
+
+def _of_names(people: list[str], estimate: Estimate) -> Iterator[str]:
+    if said := relatives.warning_of_namesakes(people, partial(relatives.likeness, estimate.shifts)):
+        yield said
 
 
 def _of_columns(

@@ -1,6 +1,7 @@
 """Who is related to whom: by a column that the user names, or by one that looks like families."""
 
 import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from connectome_giss.wording import counted
 LARGEST_TYPICAL_FAMILY, LARGEST_PEDIGREE, FEWEST_FAMILIES = 6, 15, 4
 LEAST_Z, LEAST_Z_IF_SO_NAMED = 4.5, 1.5
 FEWEST_RELATIVES, SHUFFLES_FOR_A_Z = 8, 30
+MOST_PARTS = 6
+_PARTS = re.compile(r"[-_. ]|(?<=\d)(?=[A-Za-z]$)")
+_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)")  # One part.
 _FAMILY_NAME = re.compile(
     r"fam|twin|sib|mother|father|household|pedigree|(?<![a-z])(?:pair|kin)", re.I
 )
@@ -77,4 +81,28 @@ def warning_of_relatives(name: str, sizes: Ints, correlation: float, z: float) -
         f"{name} looks like families: {counted(shared.sum(), 'person', 'people')} share its "
         f"values in {counted(len(shared), 'small set')}, and their connections correlate (r = "
         f"{correlation:.2f}). Relatives were taken as independent. Add --families {name}."
+    )
+
+
+def warning_of_namesakes(
+    ids: Sequence[str], likeness_of: Callable[[Ints], tuple[float, float]]
+) -> str:
+    """Where ids that differ in one part, as MSC01_func01 and MSC01_func02, act like one person."""
+    parts, found = [_PARTS.split(_DATE.sub(r"\1\2\3", each)) for each in ids], []
+    for k in range(min(max(map(len, parts)), MOST_PARTS)):
+        rests = [
+            "\0".join(own[:k] + own[k + 1 :]) or each for own, each in zip(parts, ids, strict=True)
+        ]
+        labels = pd.factorize(np.array(rests, object))[0]
+        sizes = np.bincount(labels)
+        if np.sum(sizes > 1) >= FEWEST_FAMILIES and sizes.max() <= LARGEST_PEDIGREE:
+            correlation, z = likeness_of(labels)
+            found.append((z, correlation, np.flatnonzero(labels == sizes.argmax()).tolist()))
+    if not found or max(found)[0] <= LEAST_Z:
+        return ""
+    _, correlation, (first, second, *_) = max(found)
+    return (
+        f"Subjects with names such as {ids[first]} and {ids[second]} have alike connections (r = "
+        f"{correlation:.2f}), and were taken as independent. If they are one person, say so in a "
+        "manifest and run again. If they are relatives, add --families."
     )

@@ -191,3 +191,28 @@ def test_sets_of_mixed_sizes_get_advice_that_can_be_followed(tmp_path, rng, colu
             store.group_graph(families=column)
     else:
         assert not store.group_graph(families=column).warnings
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["MSC0{}_func0{}", "002_S_100{}_2011-0{}-02", "ROI_S{1}_Sub{0}", "P0{}{:x}", "2542{}-{}"],
+)
+def test_one_person_under_several_names_is_pointed_out(tmp_path, rng, form):
+    def stored(name, graph_of):
+        scans = [
+            scan_of(
+                simulate.sample_series(graph_of(k, visit), 200, rng),
+                subject=form.format(k, visit + 9 * ("x" in form)),
+                phenotypes={"g": k % 2},
+            )
+            for k in range(10)
+            for visit in (1, 2, 3)
+        ]
+        return make_store(tmp_path / name, scans)
+
+    graphs = [sim.made_precision("random", 15, rng) for _ in range(40)]
+    store = stored("same", lambda k, visit: graphs[k])
+    compared = store.compare("g", measure="correlation", permutations=20)
+    for warnings in (store.group_graph().warnings, compared.warnings):
+        assert "If they are one person" in warnings[0]
+    assert not stored("others", lambda k, visit: graphs[4 * k + visit]).group_graph().warnings

@@ -30,7 +30,12 @@ from connectome_giss.study.comparison.outcome import ALPHA
 from connectome_giss.study.comparison.regression import Model, indicator, less_means
 from connectome_giss.study.comparison.terms import OCCASIONS
 from connectome_giss.study.options import LEVELS, MEASURES, ComparisonOptions
-from connectome_giss.study.relatives import FEWEST_FAMILIES, could_be_families, warning_of_relatives
+from connectome_giss.study.relatives import (
+    FEWEST_FAMILIES,
+    could_be_families,
+    warning_of_namesakes,
+    warning_of_relatives,
+)
 from connectome_giss.wording import list_some
 
 FIGURE_LEVEL, GROUPING_LEVEL, BEARING_LEVEL = 0.01, 0.03, 0.01
@@ -56,7 +61,7 @@ def cautions_of(
     design = tests.design
     search = _Search(store, design, options, tests, has_finding)
     found = redo_advice_for(store, design.selection.scans.index)
-    found += [*search.of_figures(), *search.of_tasks(), *search.of_columns()]
+    found += [*search.of_figures(), *search.of_tasks(), *search.of_names(), *search.of_columns()]
     found += [*search.of_follow_up(), *_of_counts(design)]
     found = found or [*search.of_the_finding()]
     if 1 / (options.permutations + 1) > ALPHA:
@@ -153,6 +158,14 @@ class _Search:
         ):
             remedy = f"{advice}, or add --covariates task."
             yield f"The task ({listed}) differs with {design.effect}. {remedy}"
+
+    def of_names(self) -> Iterator[str]:
+        design = self.design
+        ids = list(design.cells["person"].groupby(design.people).first())
+        if not design.families and (
+            said := warning_of_namesakes(ids, lambda own: self.tests.likeness(own[design.people]))
+        ):
+            yield said
 
     def of_follow_up(self) -> Iterator[str]:
         """People with more occasions weigh more, which matters if their effects differ."""
