@@ -109,6 +109,14 @@ EXTRA_REGIONS = _reading(
     lambda regions: f"left out regions that the cohort lacks: {list_some(regions, 5)}",
     notable=True,
 )
+ONLY_MARKS = _reading(
+    "only_marks",
+    lambda regions: (
+        f"{list_some(regions, 5)} holds only 0 and 1, and was fitted as a region. If it marks "
+        "frames, move it to a file for --censor"
+    ),
+    notable=True,
+)
 SAME_SIGNAL = _reading(
     "same_signal",
     lambda pairs: (

@@ -22,6 +22,7 @@ from connectome_giss.inputs.scan import Scan, Source
 from connectome_giss.notes import (
     JOINED_RUNS,
     JOINED_TASKS,
+    ONLY_MARKS,
     RUN_LEFT_OUT,
     RUNS_STANDARDISED,
     Note,
@@ -95,6 +96,7 @@ def load_scan(
             try:
                 with _minding_orientation(table, time_axis, layout):
                     series = aligned_series(table, time_axis, options, layout, notes)
+                    notes += _of_marks(series, layout)
                     if time_axis:  # What counted its rows counted regions.
                         table = replace(table, times=None)
                     runs[source], records[source] = clean(series, table, source, options, notes)
@@ -120,6 +122,12 @@ def load_scan(
     return Loaded(
         np.ascontiguousarray(values), len(values), provenance, notes=(*dict.fromkeys(notes),)
     )
+
+
+def _of_marks(series: Floats, layout: Layout) -> list[Note]:
+    suspects = np.flatnonzero((series[:1] == 0) | (series[:1] == 1))
+    marks = [layout.regions[k] for k in suspects if {*series[:, k].tolist()} == {0, 1}]
+    return [ONLY_MARKS(regions=marks)] if marks else []
 
 
 def _read(

@@ -111,6 +111,7 @@ class _Job:
     root: Path
     settings: Mapping[str, Any]
     names: tuple[str, ...]  # Of the table's columns.
+    counted: frozenset[str]  # The subjects that are only places in a pipeline's list.
 
     def described(self, scan: Scan) -> dict[str, Any]:
         """The fields of a sidecar that can change while the series stays the same."""
@@ -123,7 +124,9 @@ class _Job:
             "Phenotypes": json.loads(scan.phenotypes or "{}"),
             "InputFiles": list(scan.files),
             "Settings": self.settings,
-        }
+        } | (
+            {"NumberedIn": str(Path(scan.files[0]).parent)} if scan.subject in self.counted else {}
+        )
 
     def columns(self) -> dict[str, Any]:
         header = [spreadsheet_text(name) for name in self.names]
@@ -147,7 +150,12 @@ def extract(
         surveyed, options, (who(run) for scan in found.scans for run in scan.members or [scan])
     )
     job = _Job(
-        replace(options, phenotypes=()), layout, root, settings, _names(surveyed, annotations)
+        replace(options, phenotypes=()),
+        layout,
+        root,
+        settings,
+        _names(surveyed, annotations),
+        found.counted_subjects,
     )
     there = [derivative.read_sidecar(derivative.table_path(root, scan)) for scan in found.scans]
     stored = [old.get("Phenotypes", {}) for old in there]

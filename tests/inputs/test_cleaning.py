@@ -230,3 +230,9 @@ def test_the_provenance_has_the_tr_with_its_source_and_the_motion(scan):
     )
     assert provenance.steps == (DROPPED_FIRST(frames=2),)
     assert Cohort(scan, tr=2).load().provenance.tr_source == "flag"
+
+
+def test_a_column_of_marks_among_the_regions_is_pointed_out(tmp_path):
+    values = np.column_stack([noise(n=40), np.arange(40) % 9 == 3])
+    (note,) = Cohort(write(tmp_path / "sub-1.tsv", values, [*"abcdef", "scrub"])).load().notes
+    assert "scrub holds only 0 and 1" in str(note)

@@ -3,6 +3,7 @@ import pytest
 
 from connectome_giss.errors import RefusedError
 from connectome_giss.inputs.file_names import subject_key
+from connectome_giss.inputs.phenotypes import who
 from connectome_giss.inputs.scan import Found
 from tests.inputs.helpers import find, people_of, refusal, touch, write
 
@@ -149,3 +150,13 @@ def test_a_list_of_answers_does_not_turn_thousands_into_decimals(tmp_path):
     people = people_of(find(tmp_path / "in"), phenotypes=table)
     assert people.by_subject["1"]["income"] == "1,200"
     assert "If it lists two answers" in " ".join(people.notes)
+
+
+def test_one_row_does_not_go_to_a_person_of_each_group(tmp_path):
+    touch(
+        tmp_path / "in",
+        *(f"{group}/0{k}/ts.tsv" for group in ("patients", "controls") for k in "12"),
+    )
+    found = find(tmp_path / "in")
+    people = people_of(found, phenotypes=write(tmp_path / "t.csv", ["id,age", "01,20", "02,30"]))
+    assert not any(people.of_scan(who(scan)).get("age") for scan in found.scans)

@@ -204,3 +204,13 @@ def test_jobs_that_each_saw_one_template_do_not_hide_the_mix(run, extract, tmp_p
         name = f"in/sub-{k}_space-{space}_timeseries.tsv"
         extract(write(tmp_path / name, simulated_series(k)[:, :6], NAMES))
     assert "differ in space: A, B" in " ".join(run(tmp_path / "series").notes)
+
+
+def test_places_in_a_pipelines_list_stay_places(run, extract, tmp_path):
+    for k in range(3):
+        write(tmp_path / f"dr/dr_stage1_subject0000{k}.txt", simulated_series(k))
+    extract(tmp_path / "dr")
+    table = pd.DataFrame({"id": [1, 2, 3], "age": [10, 20, 30]})
+    assert "numbered from subject00000" in " ".join(
+        run(tmp_path / "series", phenotypes=table).notes
+    )

@@ -227,7 +227,8 @@ def test_a_confound_that_follows_the_effect_closely_does_not_hide_behind_it(tmp_
     ]
     store = cohort_of(tmp_path, rng, rows)
     assert "session goes with dose" in store.compare("dose", permutations=200).warnings[0]
-    assert not store.compare("session", permutations=200).warnings
+    (warning,) = store.compare("session", permutations=200).warnings  # And none of the stage.
+    assert warning.startswith("dose may explain")
 
 
 def test_a_person_is_lost_for_the_reason_that_took_their_last_scan(tmp_path, rng):
@@ -329,18 +330,22 @@ def test_sites_with_decimal_codes_are_categories(tmp_path, rng):
     assert "--categorical version" in warning
 
 
-@pytest.mark.parametrize("kind", ["site", "months"])
+@pytest.mark.parametrize("kind", ["site", "months", "age"])
 def test_a_finding_that_a_confound_made_is_seldom_left_unwarned(tmp_path, rng, kind):
     """A site with twice the share of patients, or a number so tied to the group that it hides."""
     group, unwarned, n_found = np.arange(48) % 2, 0, 0
-    for draw in range(25):
+    for draw in range(20):
         is_far = np.arange(48) < np.where(group, 32, 16)
-        values = is_far.astype(float) if kind == "site" else 1.7 * group + rng.normal(size=48)
+        values = (
+            is_far.astype(float)
+            if kind == "site"
+            else (1.7, 3)[kind == "age"] * group + rng.normal(size=48)
+        )
         scans = []
         for k, value in enumerate(values):
             partial = random_partial(rng, 6, extra=1)
             for i in range(5 if kind == "site" else 1):
-                plant(partial, i, i + 1, value * (0.08 if kind == "site" else 0.03))
+                plant(partial, i, i + 1, value * {"site": 0.08, "months": 0.03, "age": 0.015}[kind])
             scans.append({"partial": partial, "phenotypes": {"g": int(group[k]), kind: value}})
         made = make_store(tmp_path / str(draw), scans).compare("g", permutations=199)
         has_finding = made.table["p_fwe"].min() <= 0.05

@@ -242,8 +242,10 @@ def by_pattern(pattern: str, run: Candidate, role: str) -> tuple[list[str], str]
     for field, value in zip(PATTERN_FIELDS, values, strict=True):
         filled = filled.replace(mark := f"{{{field}}}", glob.escape(value))
         # With a star beside the id, subject 1 would get the file of subject 10 or 21.
-        for before, after in re.findall(rf"(\*?){re.escape(mark)}(\*?)", pattern) if value else ():
-            start, end = "(?<![0-9])" if before else "", "(?![0-9A-Za-z])" if after else ""
+        around = rf"([^*?\]}}/]*){re.escape(mark)}([^*?\[{{/]*)"
+        for before, after in re.findall(around, pattern) if value else ():
+            start = re.escape(before) or "(?<![0-9])" * (f"*{mark}" in pattern)
+            end = re.escape(after) or "(?![0-9A-Za-z])" * (f"{mark}*" in pattern)
             wholes.append(f"{start}{re.escape(value)}{end}")
     n_parts = len(Path(pattern).parts)
     for base in (run.folder, str(Path.cwd())):

@@ -151,7 +151,7 @@ def find_scans(
         tuple(notes),
         tuple(sorted(search.session_tables)),
         _region_tables(runs),
-        frozenset(run.subject for run in runs if _is_counted(run)),
+        frozenset(run.subject for run in runs if _list_of(run)),
         tuple(_scan_of(run, run.source) for run in others),
         settings,
     )
@@ -220,15 +220,19 @@ def _scan_of(run: Candidate, source: Source) -> Scan:
     return replace(scan, other_id="" if source.part else first.id, formerly=former)
 
 
-def _is_counted(run: Candidate) -> bool:
+def _list_of(run: Candidate) -> str:
+    """The folder of a pipeline's list of people, if the run's subject is only a place in it."""
+    if run.rules and run.rules.extraction:
+        return run.rules.extraction.numbered_in
     is_numbered = (
         bool(run.rules and run.rules.subject == run.subject) and not run.subject[:1].isdigit()
     )
-    return is_numbered and pipeline_of(run.source).counts_subjects and "sub-" not in run.stem
+    counts = is_numbered and pipeline_of(run.source).counts_subjects and "sub-" not in run.stem
+    return run.folder if counts else ""
 
 
 def _origins_unused(runs: list[Candidate]) -> list[str]:
-    unsettled = [run for run in runs if _is_counted(run) and run.rules and run.rules.made_from]
+    unsettled = [run for run in runs if _list_of(run) and run.rules and run.rules.made_from]
     return [
         f"The paths in the record of {run.source.pipeline} do not settle whose each scan is, so "
         f"each counts as a person of its own, such as {run.subject}. Say whose they are in a "
@@ -278,8 +282,8 @@ def _refuse_other_regions(
 
 def _refuse_numbers_of_two_lists(runs: list[Candidate]) -> None:
     seen: dict[str, Candidate] = {}
-    for run in filter(_is_counted, runs):
-        if (other := seen.setdefault(run.subject, run)).folder != run.folder:
+    for run in filter(_list_of, runs):
+        if _list_of(other := seen.setdefault(run.subject, run)) != _list_of(run):
             raise RefusedError(
                 f"{other.source.path} and {run.source.path} are each {run.subject} of another list "
                 "of people. Run each folder into a store of its own, or say whose each is in a "

@@ -1,6 +1,6 @@
 """Join tables of people to the cohort's scans. A value reaches the scan that it is of, or none."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -251,10 +251,16 @@ def _subjects_by_id(
         )
     # `S01_rest_gsr` is the subject S01, unless a table knows it by its whole name.
     known = set(subjects)
-    wholes = {s.subjects[0] for s in found.scans if len(s.subjects) > 1 and s.subject in known}
-    return matches | match_ids(
-        sorted(wholes), [x for x in ids if x not in matches], by_number=False
-    )
+    wholes = defaultdict(set)
+    for scan in found.scans:
+        if len(scan.subjects) > 1 and scan.subject in known:
+            wholes[scan.subjects[0]].add(scan.subject)
+    by_whole = match_ids(sorted(wholes), [x for x in ids if x not in matches], by_number=False)
+    # One row is not of both patients/01 and controls/01.
+    n_rows = Counter(ids)
+    return matches | {
+        x: same for x, same in by_whole.items() if all(len(wholes[s]) <= n_rows[x] for s in same)
+    }
 
 
 def _typed_rows(

@@ -63,6 +63,8 @@ class Extraction(NamedTuple):
     settings: Mapping[str, Any]
     steps: Notes
     phenotypes: Mapping[str, Any]
+    numbered_in: str = ""
+    """The folder of the pipeline's list, if the subject is only a place in it."""
 
 
 class Run(NamedTuple):

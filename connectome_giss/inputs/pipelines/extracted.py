@@ -67,7 +67,10 @@ def _read_name(file: File) -> Run | None:
         fields = read_json(source["sidecar"])
         entities = {key: fields[name] for key, name in ENTITY_FIELDS.items()}
         extraction = Extraction(
-            fields["Settings"], from_plain(fields["NoteCodes"]), fields["Phenotypes"]
+            fields["Settings"],
+            from_plain(fields["NoteCodes"]),
+            fields["Phenotypes"],
+            fields.get("NumberedIn", ""),
         )
         return Run(fields["Subject"], entities, fields["Scan"], source, extraction=extraction)
     return Run(source=source)

@@ -82,14 +82,24 @@ class SomeTests:
     def p_of_explaining(self, columns: Floats) -> float:
         """The one-sided p that these columns bear on the strongest test so as to mimic it."""
         model = self.design.model
-        fit = Regression(self.strongest, model)
-        top = [int(np.nanargmax(np.abs(fit.observed())))]
-        effect = _fitted(model.own, fit.unit_residuals[:, top])
+        effect = _fitted(model.own, Regression(self._top, model).unit_residuals)
         mimic = self._beside_the_model(_fitted(model.unexplained(columns), effect))
         if not mimic.is_estimable or mimic.dof < 2:
             return 1.0
-        t = Regression(self.strongest[:, top], mimic).observed()[0]
+        t = Regression(self._top, mimic).observed()[0]
         return float(stats.t.sf(np.nan_to_num(t), mimic.dof))
+
+    def p_once_adjusted(self, columns: Floats) -> float:
+        """The strongest test's plain p, with these columns as further covariates."""
+        model = self.design.model
+        wider = Model.of(model.tested, np.hstack([model.nuisance, columns]), model.blocks)
+        root = np.nan_to_num(Regression(self._top, wider).observed()[0])
+        return float(stats.f.sf(root**2, model.tested.shape[1], max(wider.dof, 1)))
+
+    @cached_property
+    def _top(self) -> Floats:
+        sizes = np.abs(Regression(self.strongest, self.design.model).observed())
+        return self.strongest[:, [int(np.nanargmax(sizes))]]
 
     def p_of_own_slopes(self, steps: Floats, weights: Floats) -> float:
         """The p that people's own slopes on the cells' `steps` follow their `weights`."""

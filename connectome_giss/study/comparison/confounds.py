@@ -63,7 +63,8 @@ def cautions_of(
     found = redo_advice_for(store, design.selection.scans.index)
     found += [*search.of_figures(), *search.of_tasks(), *search.of_names(), *search.of_columns()]
     found += [*search.of_follow_up(), *_of_counts(design)]
-    found = found or [*search.of_the_finding()]
+    if has_finding and not found:
+        found += search.of_the_finding()
     if 1 / (options.permutations + 1) > ALPHA:
         found.append(f"{options.permutations} permutations are too few to reach p = {ALPHA}.")
     return found
@@ -240,26 +241,26 @@ class _Search:
         design = self.design
         motion = [] if any(map(self._is_in_model, self._motion)) else self._motion
         columns = [*self.suspects, *(each.fillna(each.mean()) for each in motion)]
-        if not (self.has_finding and columns):
-            return
-        p_values = [
-            (p, self.tests.p_of_explaining(design.as_nuisance(column)), column)
-            for column, p in zip(columns, p_of_columns(design, columns), strict=True)
-            if p <= WEAK_LEVEL
-        ]
-        for p, bearing, column in sorted(p_values, key=lambda each: each[1])[:1]:
-            if bearing <= EXPLAINING_LEVEL:
-                name = str(column.name)
-                codes = (
-                    f" --categorical {name}"
-                    if not is_numeric(column) and self._are_codes(name)
-                    else ""
-                )
-                yield (
-                    f"{name} may explain the strongest finding: it goes with {design.effect} (p = "
-                    f"{p:.2g}), and that test follows it (p = {bearing:.2g}). Add --covariates "
-                    f"{name}{codes}, unless it is a result of {design.effect}."
-                )
+        found = []
+        for column, p in zip(columns, p_of_columns(design, columns), strict=True):
+            if p > WEAK_LEVEL:
+                continue
+            values = design.as_nuisance(column)
+            bearing, adjusted = (
+                self.tests.p_of_explaining(values),
+                self.tests.p_once_adjusted(values),
+            )
+            # A number that follows the effect closely leaves too little to show its own bearing.
+            may_hide = is_numeric(column) and p <= QUANTITY_LEVEL and adjusted > BEARING_LEVEL
+            if bearing <= EXPLAINING_LEVEL or may_hide:
+                found.append((bearing, p, adjusted, str(column.name), is_numeric(column)))
+        for _, p, adjusted, name, is_number in sorted(found)[:1]:
+            codes = f" --categorical {name}" if not is_number and self._are_codes(name) else ""
+            yield (
+                f"{name} may explain the strongest finding. It goes with {design.effect} (p = "
+                f"{p:.2g}), and adjusted for it, that test's uncorrected p is {adjusted:.2g}. Add "
+                f"--covariates {name}{codes}, unless it is a result of {design.effect}."
+            )
 
     def _of_products(self, groupings: dict[str, pd.Series]) -> Iterator[str]:
         """An interaction's own confounds: a curve, or another interaction (Keller, 2014)."""

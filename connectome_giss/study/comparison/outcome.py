@@ -100,7 +100,8 @@ class Comparison:
     def _question(self) -> str:
         design = self.design
         scans = counted(len(design.selection.scans), "scan")
-        adjusted = f", adjusted for {', '.join(design.covariates)}" if design.covariates else ""
+        terms = [*design.covariates, *(x for x in design.blocked_by if x not in design.terms)]
+        adjusted = f", adjusted for {', '.join(terms)}" if terms else ""
         by, *moderator = (
             _in_words(factor, design.cells.groupby(role)["person"].nunique())
             for factor, role in zip(design.factors, ("value", "moderator"), strict=False)

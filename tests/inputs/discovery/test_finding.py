@@ -260,3 +260,13 @@ def test_a_pattern_gives_no_scan_the_file_of_another(tmp_path, entity, option, r
 def test_people_who_may_be_visits_of_one_are_pointed_out(tmp_path, form, heads, tails, is_doubted):
     touch(tmp_path, *(form.format(head, tail) + ".csv" for head in heads for tail in tails))
     assert any("for different people" in note for note in find(tmp_path).notes) == is_doubted
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern"), [("sub-{}_m.txt", "sub-{subject}*m.txt"), ("m{}.txt", "*{subject}.txt")]
+)
+def test_a_star_beside_an_id_takes_no_more_of_its_digits(tmp_path, name, pattern):
+    touch(tmp_path / "in", "sub-1.tsv")
+    own, *_ = touch(tmp_path / "rp", *map(name.format, ("1", "11", "10", "21", "111")))
+    (scan,) = find(tmp_path / "in", confounds=str(tmp_path / "rp" / pattern)).scans
+    assert scan.sources[0].confounds == str(own)
