@@ -16,7 +16,7 @@ from connectome_giss.errors import RefusedError
 from connectome_giss.estimator.jackknife import Attendance, Estimate, TooFewPeopleError, jackknife
 from connectome_giss.store import StoreReader
 from connectome_giss.study import relatives
-from connectome_giss.study.columns import column_of, is_numeric, people_of
+from connectome_giss.study.columns import is_numeric, people_of
 from connectome_giss.study.options import GROUP_FDR, GroupGraphOptions
 from connectome_giss.study.regions import region_names
 from connectome_giss.wording import counted, list_some
@@ -220,7 +220,7 @@ def _of_columns(
     of_relatives: list[tuple[Any, ...]] = []
     of_sites: list[tuple[Any, ...]] = []
     for name in map(str, store.phenotypes):
-        column = column_of(store, scans, name)
+        column = relatives.at_any_visit(store, name, scans)
         labels = pd.factorize(column.groupby(units).first())[0]
         sizes, is_site = np.bincount(labels[labels >= 0]), bool(_SITE_NAME.search(name))
         is_measured = is_numeric(column) and (column % 1).any() and 3 * len(sizes) > sizes.sum()

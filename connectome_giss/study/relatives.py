@@ -44,6 +44,16 @@ def families_of(store: StoreReader, name: str, person: pd.Series) -> pd.Series:
     )
 
 
+def at_any_visit(store: StoreReader, name: str, scans: pd.DataFrame) -> pd.Series:
+    """A column of these scans, filled in from the person's other scans where it is blank."""
+    column = column_of(store, scans, name)
+    if column.count() == len(column) or len(scans) == len(store.scans):
+        return column
+    everything = store.scans.set_index("scan")
+    own = column_of(store, everything, name).groupby(people_of(everything)).transform("first")
+    return column.where(column.notna(), own[scans.index])
+
+
 def likeness(residuals: Floats, labels: Ints) -> tuple[float, float]:
     """The mean correlation of the rows that share a label, and its z among shuffled labels."""
     residuals, labels = residuals[labels >= 0], labels[labels >= 0]

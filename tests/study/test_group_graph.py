@@ -216,3 +216,21 @@ def test_one_person_under_several_names_is_pointed_out(tmp_path, rng, form):
     for warnings in (store.group_graph().warnings, compared.warnings):
         assert "If they are one person" in warnings[0]
     assert not stored("others", lambda k, visit: graphs[4 * k + visit]).group_graph().warnings
+
+
+def test_families_that_were_noted_at_another_visit_are_pointed_out(tmp_path, rng):
+    graphs = [sim.made_precision("random", 15, rng) for _ in range(12)]
+    scans = [
+        scan_of(
+            simulate.sample_series(graphs[k // 2], 200, rng),
+            subject=f"p{k}",
+            session=visit,
+            phenotypes={"x": k // 2 if visit == "a" else None, "g": k // 2 % 2},
+        )
+        for k in range(24)
+        for visit in "ab"
+    ]
+    store, later = make_store(tmp_path / "s.zarr", scans), {"where": "session == 'b'"}
+    compared = store.compare("g", measure="correlation", permutations=20, **later)
+    for warnings in (store.group_graph(**later).warnings, compared.warnings):
+        assert "Add --families x" in warnings[0]

@@ -32,6 +32,7 @@ from connectome_giss.study.comparison.terms import OCCASIONS
 from connectome_giss.study.options import LEVELS, MEASURES, ComparisonOptions
 from connectome_giss.study.relatives import (
     FEWEST_FAMILIES,
+    at_any_visit,
     could_be_families,
     warning_of_namesakes,
     warning_of_relatives,
@@ -197,6 +198,10 @@ class _Search:
             name, is_whole = str(key), not (is_numeric(column) and (values % 1).any())
             # Blank text is a category too, as where only one site was noted.
             n_values = len(values) + (not is_numeric(column) and (codes < 0).any())
+            if not len(values) and not design.families and name in self.store.phenotypes:
+                own = at_any_visit(self.store, name, self._scans)[design.cell.index]
+                sizes = own.groupby(person).first().value_counts().to_numpy()
+                yield from filter(None, [self._of_relatives(own, sizes)])
             if name in skipped or n_values < 2:
                 continue
             # How many people have each value.
