@@ -125,7 +125,11 @@ class Settings(Parameters, Options):
         """With the defaults too, which is what a methods section must state."""
         declared = options_of(Settings).items()
         defaults = {name: each.default for name, each in declared if each.changes_results}
-        return defaults | super().recorded()
+        recorded = defaults | super().recorded()
+        if self.test_reference and (counts := self.test_reference.counts) is not None:
+            # Only the tests use them. Their sum is the same in any order of the regions.
+            recorded["reference"] |= {"counts": int(counts.sum())}
+        return recorded
 
     @property
     def graph_reference(self) -> Any:

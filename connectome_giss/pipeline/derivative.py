@@ -106,7 +106,11 @@ def write_regions(root: Path, labels: Sequence[str], regions: RegionInfo) -> Non
         "\t".join(map(tsv_cell, row[:3])) + "\t" + "\t".join(row[3:]) + "\n" for row in rows
     )
     with suppress(OSError):
-        if (root / REGION_FILE).read_text("utf-8") == text:
+        old = (root / REGION_FILE).read_text("utf-8")
+        # A job for other people may have found a region that these lack.
+        ours = {tsv_cell(row[0]) for row in rows}
+        text += "".join(x for x in old.splitlines(True) if x.partition("\t")[0] not in ours)
+        if sorted(old.splitlines()) == sorted(text.splitlines()):
             return
     _write_whole(root / REGION_FILE, text)
 

@@ -340,5 +340,5 @@ def edges_that_hold(edges: int, confident: int) -> str:
         f"A typical scan has {counted(edges, 'edge')}, of which {confident:,} hold at a false "
         f"discovery rate of {schema.CONFIDENT}."
     )
-    advice = "The others may be noise: see each edge's q, or use --fdr."
+    advice = "The others may be noise: go by each edge's q."
     return f"{found} {advice}" if confident < edges else found

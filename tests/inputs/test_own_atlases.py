@@ -168,3 +168,8 @@ def test_a_visit_with_an_atlas_of_its_own_does_not_get_anothers_unannounced(tmp_
     for visit, n_notes in (("a", 1), ("{session}", 0)):
         found = find(tmp_path / "in", atlas=f"../sub-{{subject}}_ses-{visit}_dseg.nii")
         assert sum("another session's atlas" in note for note in found.notes) == n_notes
+
+
+def test_one_atlas_on_fmripreps_images_that_name_no_space_is_doubted(tmp_path):
+    touch(tmp_path, "a.nii", *(f"in/sub-{k}_task-rest_desc-preproc_bold.nii" for k in "12"))
+    assert "cannot fit" in " ".join(find(tmp_path / "in", atlas=tmp_path / "a.nii").notes)

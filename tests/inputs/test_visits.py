@@ -257,3 +257,18 @@ def test_a_later_wave_alone_takes_no_table_unannounced(tmp_path, visit, cell):
     people = people_of(find(tmp_path / "in"), phenotypes=table)
     assert "--phenotype-session" in people.notes[0]
     assert people.of_scan(Who("1", visit))["score"] == (None if cell == "ses-1" else 5)
+
+
+@pytest.mark.parametrize(("visit", "cells"), [("1", ("V1", "V2")), ("bl", ("m12", "m12"))])
+def test_cells_that_are_written_as_visits_keep_a_row_from_another(tmp_path, visit, cells):
+    touch(tmp_path / "in", *(f"sub-{k}_ses-{visit}.tsv" for k in "12"))
+    table = write(tmp_path / "t.csv", ["id,x,score", f"1,{cells[0]},5", f"2,{cells[1]},6"])
+    assert (
+        people_of(find(tmp_path / "in"), phenotypes=table).of_scan(Who("2", visit))["score"] is None
+    )
+
+
+def test_codes_that_are_one_number_are_pointed_out(tmp_path):
+    touch(tmp_path / "in", "sub-1.tsv", "sub-2.tsv")
+    table = write(tmp_path / "t.csv", ["id,family", "1,1.1", "2,1.10"])
+    assert "read as one number" in people_of(find(tmp_path / "in"), phenotypes=table).notes[0]

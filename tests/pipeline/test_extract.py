@@ -13,7 +13,7 @@ from connectome_giss import RefusedError, extract_series, open_store
 from connectome_giss.pipeline import derivative
 from tests.inputs.helpers import NAMES, write
 from tests.inputs.pipelines.trees import REGIONS, WRITERS, Tree
-from tests.inputs.test_own_atlases import heads
+from tests.inputs.test_own_atlases import CODES, heads
 from tests.support import COMMAND, contents, files_in, simulated_series, wait_until, write_cohort
 
 CLEANINGS = [
@@ -214,3 +214,14 @@ def test_places_in_a_pipelines_list_stay_places(run, extract, tmp_path):
     assert "numbered from subject00000" in " ".join(
         run(tmp_path / "series", phenotypes=table).notes
     )
+
+
+def test_the_last_job_may_lack_a_region(extract, run, tmp_path, rng):
+    heads(tmp_path, rng, ("1", "2"), "in/sub-{}_mine.nii")
+    labels = write(tmp_path / "names.csv", ["index,name", *(f"{k},r{k}" for k in CODES)])
+    for who in "12":
+        extract(
+            tmp_path / "in", atlas="sub-{subject}_mine.nii", labels=labels, participant_label=who
+        )
+    assert len(pd.read_table(tmp_path / "series/dseg.tsv")) == len(CODES)
+    assert run(tmp_path / "series").added == 2

@@ -145,6 +145,8 @@ def test_a_run_with_weighted_tests_equals_the_estimator_and_passes_them_on_to_no
     assert_array_equal(store.adjacency("sub-a"), fitted.edge_q_ <= 0.1)
     assert np.median(fitted.edge_q_[CHAIN] / GISS().fit(series).edge_q_[CHAIN]) < 0.5
     assert "tests were weighted" in store.report(tmp_path / "r.html").read_text()
+    with pytest.raises(RefusedError, match="reference"):
+        run({"sub-a": series}, estimator=GISS(fdr=0.1, reference=replace(reference, counts=None)))
     with pytest.raises(RefusedError, match="weighted by a reference"):
         run(out, tmp_path / "again.zarr")
     with pytest.raises(RefusedError, match="--fdr with --reference needs the time series"):

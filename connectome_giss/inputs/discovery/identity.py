@@ -73,10 +73,19 @@ def identify(folder: str, stem: str, name: Name) -> Identity:
     if name.subject or not owner:
         added = [f"{k}-{v}" for k, v in context.entities.items() if k in ("ses", "run")]
         added = [pair for pair in added if pair[:3] not in name.entities]
-        subject = name.subject or without_prefix(name.own) or stem
+        subject = _as_its_folder(folder, stem, name.subject) or without_prefix(name.own) or stem
         return Identity("_".join((stem, *added)) if added else stem, subject, entities)
     parts = [part for part in owner if part != "func" and not _mentions(stem, part)]
     return Identity("_".join((*parts, stem)), without_prefix(owner[0]), entities)
+
+
+def _as_its_folder(folder: str, stem: str, subject: str) -> str:
+    """BIDS ends an id at an underscore, but `sub-HC_01/` shows that this one goes on."""
+    if subject and f"/sub-{subject}_" in folder:
+        own = re.search(rf"/(sub-{re.escape(subject)}(?:_[A-Z]*\d*)+)(?:/|$)", folder)
+        if own and f"{stem}_".startswith(f"{own[1]}_"):
+            return own[1].removeprefix("sub-")
+    return subject
 
 
 def _is_counted(own: str) -> bool:
@@ -270,7 +279,8 @@ def _own_name(each: Candidate) -> str:
 def _may_name_another(tail: str) -> bool:
     words = tail.split("_")
     others = (_is_code(w) and not w.isdigit() and not _TECHNICAL.fullmatch(w) for w in words[:1])
-    return words[0].isdigit() or any(others) or any(map(_GROUP.fullmatch, words))
+    is_of_a_site = bool(re.match(r"[A-Z]_\d{3}", tail))  # As ADNI's 002_S_0295.
+    return words[0].isdigit() or is_of_a_site or any(others) or any(map(_GROUP.fullmatch, words))
 
 
 def _named_subject(each: Candidate) -> str:

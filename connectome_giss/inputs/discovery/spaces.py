@@ -144,11 +144,22 @@ def template_unknown(runs: list[Candidate], options: InputOptions) -> list[str]:
     """Where an atlas does not say what space it is in, and is likely to be in another."""
     images = () if options.ignore_space else (x for x in runs if x.extension in VOLUMES | GIFTI)
     doubted = {space_of(run) for run in images if _is_in_doubt(run, options.atlas or "")}
-    return [
+    notes = [
         f"The scans are in the space {space}, and the atlas's name does not say that it is. Check "
         "that, and put tpl-NAME in its name or add --ignore-space."
         for space in sorted(doubted - {""})
     ]
+    if not options.ignore_space and len({x.subject for x in runs if _may_be_native(x)}) > 1:
+        notes.append(
+            "The images' names have no space-, which fMRIPrep leaves out only for a person's own "
+            f"space. One atlas cannot fit those. {_OWN_ATLASES} Or add --ignore-space."
+        )
+    return notes
+
+
+def _may_be_native(run: Candidate) -> bool:
+    is_shared = run.extension in VOLUMES and not run.source.atlas_file
+    return is_shared and not space_of(run) and run.entities.get("desc") == "preproc"
 
 
 def _is_in_doubt(run: Candidate, shared_atlas: str) -> bool:

@@ -82,6 +82,11 @@ def _typed_column(
             f"In {name}, {lists[0]!r} was read with a decimal comma. If it lists two answers, "
             "join them with + in its place."
         )
+    if twins := [x for x in cells if re.fullmatch(r"\d+\.\d*[1-9]", x) and f"{x}0" in numbers]:
+        notes.append(
+            f"In {name}, {twins[0]} and {twins[0]}0 were read as one number. If they are codes, "
+            "put a letter before each."
+        )
     if likely := _likely_codes({x for x in numbers.values() if x is not None}):
         listed = [f"{code:.0f}" for code in likely]
         notes.append(

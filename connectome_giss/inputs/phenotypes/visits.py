@@ -21,7 +21,9 @@ _VISIT_NAME = re.compile(
 )
 _VISIT_HINT = re.compile(r"ses|visit|wave|event|time|occasion|instance|phase|follow|^tp")
 _FIRST_VISIT = re.compile(r"|[01a]|pre.*|base.*|bl|\d{4,}")
-_WRITTEN_AS_A_VISIT = re.compile(r"(?:ses|session|visit|wave)[-_ ]?\w+", re.I)
+_WRITTEN_AS_A_VISIT = re.compile(
+    r"(?:ses|session|visit|wave)[-_ ]?\w+|[vw]\d+|tp\d+|m\d\d|bl", re.I
+)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SHARE_REPEATED = 0.2  # With fewer people in several rows, those are slips and not visits.
 _BY_NAME = {

@@ -270,3 +270,15 @@ def test_a_star_beside_an_id_takes_no_more_of_its_digits(tmp_path, name, pattern
     own, *_ = touch(tmp_path / "rp", *map(name.format, ("1", "11", "10", "21", "111")))
     (scan,) = find(tmp_path / "in", confounds=str(tmp_path / "rp" / pattern)).scans
     assert scan.sources[0].confounds == str(own)
+
+
+@pytest.mark.parametrize(
+    ("form", "people"),
+    [
+        ("sub-{0}/func/sub-{0}_task-rest_timeseries.tsv", ["HC_01", "HC_02", "PD_01"]),
+        ("{}.tsv", ["002_S_0295", "011_S_0021"]),
+    ],
+)
+def test_an_id_with_an_underscore_stays_whole(tmp_path, form, people):
+    touch(tmp_path, *map(form.format, people))
+    assert [scan.subject for scan in find(tmp_path).scans] == people
