@@ -376,3 +376,19 @@ def test_a_family_that_was_noted_at_one_visit_holds_at_all(tmp_path, rng):
     later = store.compare("g", families="family", where="session == 2", permutations=99)
     assert "families (12 by family)" in later.summary()
     assert store.compare("session", groups=(2, 1), permutations=99).n_people == 24
+
+
+@pytest.mark.parametrize("by", [("session", "g"), ("g", "session")])
+@pytest.mark.parametrize("flaw", ["Scan length", "Which regions are missing", ""])
+def test_what_follows_one_factor_is_named_beside_an_interaction(tmp_path, rng, by, flaw):
+    scans = []
+    for k, visit in product(range(30), (0, 1)):
+        missing = [5] * (visit and flaw.startswith("Which") and k > 4)
+        plant(partial := random_partial(rng, 6, 1, missing), 0, 1, 0.3 * (k % 2) * (1 - visit))
+        frames = 300 - 200 * visit * flaw.startswith("Scan")
+        identity = {"subject": str(k), "session": str(visit), "n_timepoints": frames}
+        scans.append(identity | {"partial": partial, "phenotypes": {"g": k % 2}})
+    made = make_store(tmp_path / "s", scans).compare(by[0], moderator=by[1], permutations=199)
+    assert [each.partition(" (p")[0] for each in made.warnings] == [
+        f"{flaw} differs with session"
+    ] * bool(flaw)

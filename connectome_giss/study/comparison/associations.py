@@ -11,6 +11,7 @@ from connectome_giss.arrays import Floats, Ints
 from connectome_giss.study.comparison.design import Design
 from connectome_giss.study.comparison.exchange import Batches, Exchange
 from connectome_giss.study.comparison.regression import Model, Regression, indicator
+from connectome_giss.study.comparison.terms import Factor
 from connectome_giss.study.relatives import likeness
 
 SAMPLED_TESTS = 256
@@ -46,6 +47,17 @@ def p_of_columns(
             found += p_with_effect(design, parts, model)
             parts = []
     return found
+
+
+def p_with_factor(design: Design, factor: Factor, values: Floats) -> float:
+    """As `p_with_effect`, for one factor of an interaction alone."""
+    columns = factor.columns(design.cells[("value", "moderator")[design.factors.index(factor)]])
+    blocks = design.people if factor.within else np.zeros(len(columns))
+    model, units = Model.of(columns, columns[:, :0], blocks), design.exchange
+    (flips,) = Exchange(units.units, units.n_units, None).schemes(model.own, DRAWS, 0)
+    return float(
+        _p_of_first(_squared_statistics(Regression(values, model), flips).max(axis=1)[:, None])[0]
+    )
 
 
 def share_explained(model: Model, values: Floats) -> float:

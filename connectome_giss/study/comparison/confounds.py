@@ -23,6 +23,7 @@ from connectome_giss.study.comparison.associations import (
     SomeTests,
     p_of_columns,
     p_with_effect,
+    p_with_factor,
     share_explained,
 )
 from connectome_giss.study.comparison.design import TIMES, Design, subgroups
@@ -62,7 +63,8 @@ def cautions_of(
     design = tests.design
     search = _Search(store, design, options, tests, has_finding)
     found = redo_advice_for(store, design.selection.scans.index)
-    found += [*search.of_figures(), *search.of_tasks(), *search.of_names(), *search.of_columns()]
+    found += [*search.of_figures()] or search.of_each_factor()
+    found += [*search.of_tasks(), *search.of_names(), *search.of_columns()]
     found += [*search.of_follow_up(), *_of_counts(design)]
     if has_finding and not found:
         found += search.of_the_finding()
@@ -142,6 +144,30 @@ class _Search:
                 f"{said} It follows each person's connectivity too, so adjusting for n_effective "
                 f"makes false findings. Drop it. {_EQUAL_FRAMES} if the scans differ in length."
             )
+
+    def of_each_factor(self) -> Iterator[str]:
+        """A real effect of one factor looks smaller where values are shrunk, as by the other."""
+        design, scans = self.design, self._scans
+        is_joint = (
+            MEASURES[self.options.measure].is_joint or LEVELS[self.options.level].in_own_units
+        )
+        if not (design.factors[1:] and is_joint and self.has_finding):
+            return
+        frames = scans["n_timepoints"]
+        figures = {}
+        if self._lacking.nunique() > 1:
+            whole = 'Add --where "n_missing == 0"'
+            figures["Which regions are missing"] = design.by_cell(self._lacking), whole
+        if frames.std() > LEAST_SHIFT / 2 * frames.mean():
+            figures["Scan length"] = design.by_cell(frames), f"{_EQUAL_FRAMES} {frames.min()}"
+        for name, (values, remedy) in figures.items():
+            for factor, other in (design.factors, design.factors[::-1]):
+                if (p := p_with_factor(design, factor, values)) <= FIGURE_LEVEL:
+                    yield (
+                        f"{name} differs with {factor.name} (p = {p:.2g}). That changes how large "
+                        f"a real effect of {other.name} looks, which can pass for an interaction. "
+                        f"{remedy}, or use the edges of --measure correlation."
+                    )
 
     def of_tasks(self) -> Iterator[str]:
         tasks, design = self._scans["task"].replace("", "(not named)"), self.design
@@ -429,13 +455,15 @@ class _Search:
         return said if p <= ALPHA else ""
 
     def _which_regions_differ(self) -> str:
+        (p,) = p_of_columns(self.design, [self._lacking], self._without_figures)
+        said = f"Which regions are missing differs with {self.design.effect} (p = {p:.2g})."
+        return said if p <= FIGURE_LEVEL / 2 else ""
+
+    @cached_property
+    def _lacking(self) -> pd.Series:
+        """Each scan's missing regions, with the rare sets as one."""
         missing = self._scans["missing_regions"]
-        common = missing.where(
-            missing.isin(missing.value_counts().index[:MOST_CATEGORIES]), "other"
-        )
-        if (p := p_of_columns(self.design, [common], self._without_figures)[0]) > FIGURE_LEVEL / 2:
-            return ""
-        return f"Which regions are missing differs with {self.design.effect} (p = {p:.2g})."
+        return missing.where(missing.isin(missing.value_counts().index[:MOST_CATEGORIES]), "other")
 
     @cached_property
     def _without_figures(self) -> Model:
