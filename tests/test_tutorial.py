@@ -7,6 +7,7 @@ import shlex
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
+import pytest
 
 from connectome_giss import simulate
 from tests.support import ROOT, run_command
@@ -40,6 +41,7 @@ def write_sites(folder, rng):
     people.to_csv(folder / "Phenotypic_V1_0b_preprocessed1.csv", index=False)
 
 
+@pytest.mark.exhaustive
 def test_tutorial_finds_and_draws_the_planted_component(tmp_path, rng, monkeypatch):
     write_sites(tmp_path, rng)
     for command in "".join(blocks("tutorial.md", "sh")).replace("\\\n", "").splitlines():

@@ -40,7 +40,7 @@ def assert_same_results(store, other):
 
 @pytest.mark.parametrize(
     ("seed", "name"),
-    enumerate(["fMRIPrep", "XCP-D", "AFNI", "DCAN", "RABIES", "CONN", "HCP", "GIFT"]),
+    [*enumerate(["fMRIPrep", "XCP-D", "AFNI", "DCAN", "RABIES", "CONN", "HCP", "GIFT"])],
 )
 def test_a_run_on_the_folder_equals_a_run_on_the_inputs(run, extract, tmp_path, seed, name):
     tree = Tree(tmp_path, seed)

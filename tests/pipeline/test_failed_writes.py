@@ -98,6 +98,7 @@ def test_after_any_failed_write_the_next_run_finishes_the_job(run, tmp_path, out
         assert_done_scans_are_right(out, simulated_series)
 
 
+@pytest.mark.exhaustive
 def test_a_withdrawal_that_was_cut_short_is_finished_by_the_next_run(run, tmp_path, out):
     before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
     run(store=before)
@@ -164,6 +165,7 @@ def test_a_really_full_disk_stops_the_run_and_fails_no_scan(run, scans, out, sma
     assert_same_contents(store, out)
 
 
+@pytest.mark.exhaustive
 def test_an_upgrade_that_was_cut_short_leaves_a_whole_store(run, tmp_path, out):
     before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
     shutil.unpack_archive(ROOT / "tests/releases/format-1.zip", before)
@@ -175,6 +177,7 @@ def test_an_upgrade_that_was_cut_short_leaves_a_whole_store(run, tmp_path, out):
     assert versions == {1, 3}
 
 
+@pytest.mark.exhaustive
 def test_a_fit_from_a_store_with_a_reference_survives_failed_writes(run, tmp_path, out):
     origin, before, clean = (tmp_path / name for name in ("origin", "before", "clean"))
     run(store=origin)
@@ -186,6 +189,7 @@ def test_a_fit_from_a_store_with_a_reference_survives_failed_writes(run, tmp_pat
     assert (clean / "_giss/reference.npz").exists()
 
 
+@pytest.mark.exhaustive
 def test_starting_over_with_other_regions_survives_any_failed_write(run, tmp_path, out):
     before, clean = tmp_path / "before.zarr", tmp_path / "clean.zarr"
     run({"sub-01": simulated_series(1, p=7)}, before, drop_first=75)

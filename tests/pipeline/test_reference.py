@@ -112,6 +112,7 @@ def test_store_keeps_its_reference_and_takes_no_other(cohort, reference, tmp_pat
     assert store.report(tmp_path / "r.html").read_text().count("a reference of 12 people") == 2
 
 
+@pytest.mark.exhaustive
 def test_reference_of_everyone_keeps_the_false_positive_rate_and_finds_a_difference(
     tmp_path, client
 ):

@@ -54,6 +54,7 @@ def test_the_edge_table_has_each_edge_once_with_its_weights(run, out):
     ],
     ids=str,
 )
+@pytest.mark.exhaustive
 def test_splitting_a_scan_across_workers_changes_nothing(run, out, tmp_path, settings):
     run(estimator=GISS(**settings))
     run(store=tmp_path / "split.zarr", estimator=GISS(**settings), block_size=5)

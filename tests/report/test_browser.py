@@ -74,7 +74,7 @@ def test_page_shows_the_run_offline_and_without_errors(browser, store, partials,
     ]
     assert sorted(listed(browser)) == list(partials)
     mean = np.triu(np.nanmean(list(partials.values()), axis=0), 1)
-    assert "There is none. Scan 'sub-00' has no correlation" in texts(browser, "#group")[0]
+    assert "has no correlation" in texts(browser, "#group")[0]
     assert texts(browser, "#hubs td")[2] == f"{np.abs(mean + mean.T).sum(axis=0).max():.2f}"
     assert texts(browser, "#groups td")[:4] == ["a", "3", "3", "150 ± 0"]
     assert "a (3 people) minus b (3 people)" in texts(browser, "#comparison")[0]

@@ -70,6 +70,7 @@ tempfile.TemporaryFile = refuse
     assert in_a_new_process(read_only + SYMMETRISE) == 0
 
 
+@pytest.mark.exhaustive
 def test_it_compiles_without_wide_vectors_and_with_the_jit_disabled(tmp_path):
     # Both need an empty cache, since Numba also reads that setting while it compiles.
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_DISABLE_JIT": "1"}

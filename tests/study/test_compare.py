@@ -166,6 +166,7 @@ def test_blocks_and_the_disk_change_nothing_but_the_seed_does(tmp_path, rng, mon
     pd.testing.assert_frame_equal(blocked.sort_index(), whole.sort_index())
 
 
+@pytest.mark.exhaustive
 def test_shuffled_labels_keep_the_false_positive_rate(tmp_path, rng):
     """Unequal groups, sparse edges and missing regions, where Student's t would not."""
     trials = 200

@@ -287,12 +287,14 @@ def test_a_few_sessions_are_categories_as_a_covariate(tmp_path, rng):
     assert "session (3 categories)" in comparison.summary()
 
 
+@pytest.mark.exhaustive
 def test_a_shared_curve_is_not_taken_for_peoples_own_slopes(tmp_path, rng):
     rows = [(k, t, 0.2 * (t > 0), (), {}) for k in range(60) for t in range(4 if k % 3 else 2)]
     assert not cohort_of(tmp_path, rng, rows).compare("session", permutations=50).warnings
 
 
 @pytest.mark.parametrize(("few", "n", "sets"), [(15, 45, 1), (12, 48, 12), (12, 36, 12)])
+@pytest.mark.exhaustive
 def test_a_smaller_group_that_varies_more_keeps_the_rate(rng, few, n, sets):
     is_few, shown = np.arange(n) < few, []
     cells = pd.DataFrame({"person": range(n), "value": 1.0 * is_few, "block": np.arange(n) % sets})
@@ -331,6 +333,7 @@ def test_sites_with_decimal_codes_are_categories(tmp_path, rng):
 
 
 @pytest.mark.parametrize("kind", ["site", "months", "age"])
+@pytest.mark.exhaustive
 def test_a_finding_that_a_confound_made_is_seldom_left_unwarned(tmp_path, rng, kind):
     """A site with twice the share of patients, or a number so tied to the group that it hides."""
     group, unwarned, n_found = np.arange(48) % 2, 0, 0

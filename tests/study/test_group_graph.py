@@ -68,6 +68,7 @@ def test_it_is_the_jackknife_of_the_mean_over_people(tmp_path, seed):
 
 
 @pytest.mark.parametrize("case", [name for name in group.HARDER if "without" not in name])
+@pytest.mark.exhaustive
 def test_drawn_cohorts_keep_the_rate(case):
     rng, rates = np.random.default_rng(0), []
     for _ in range(25):
@@ -197,6 +198,7 @@ def test_sets_of_mixed_sizes_get_advice_that_can_be_followed(tmp_path, rng, colu
     "form",
     ["MSC0{}_func0{}", "002_S_100{}_2011-0{}-02", "ROI_S{1}_Sub{0}", "P0{}{:x}", "2542{}-{}"],
 )
+@pytest.mark.exhaustive
 def test_one_person_under_several_names_is_pointed_out(tmp_path, rng, form):
     def stored(name, graph_of):
         scans = [

@@ -149,6 +149,7 @@ def test_graph_level_tests_those_measures_and_warns_of_density(cohort, tmp_path,
     ("by", "level"),
     [("g", "components"), ("three", "networks"), ("g", "graph"), ("three", "edges")],
 )
+@pytest.mark.exhaustive
 def test_every_level_reaches_the_table_and_the_report(cohort, tmp_path, by, level):
     comparison = cohort.compare(by, level=level, permutations=100)
     comparison.save(tmp_path / "t.tsv")

@@ -168,6 +168,7 @@ def test_no_simulated_cohort_is_turned_the_wrong_way():
     assert counts["right"] > 5 * counts["asks"]
 
 
+@pytest.mark.exhaustive
 def test_every_real_cohort_is_settled_either_way(shared_data):
     for name, cohort in shared_cohorts(shared_data):
         assert verdicts(cohort[:24]) == {"right": 2}, name
