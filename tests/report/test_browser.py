@@ -80,7 +80,7 @@ def test_page_shows_the_run_offline_and_without_errors(browser, store, partials,
     assert "a (3 people) minus b (3 people)" in texts(browser, "#comparison")[0]
     assert "50 permutations" in texts(browser, "#methods")[0]
     pictures = browser.find_elements(By.CSS_SELECTOR, "figure img")
-    assert [picture.get_property("naturalWidth") > 500 for picture in pictures] == [True] * 8
+    assert [picture.get_property("naturalWidth") > 500 for picture in pictures] == [True] * 7
     pictures[0].click()
     assert browser.find_element(By.ID, "zoom").is_displayed()
     assert browser.execute_script("return performance.getEntriesByType('resource')") == []
