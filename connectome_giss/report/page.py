@@ -205,7 +205,7 @@ def _group_content(store: StoreReader, scans: pd.DataFrame, families: str | None
 
 def connectome_content(store: StoreReader, cohort: CohortSummary) -> dict[str, Any]:
     regions = store.regions
-    pairs = region_pairs(store).assign(mean=cohort.mean, frequency=cohort.frequency)
+    pairs = region_pairs(store).assign(mean=cohort.mean)
     # A noisy region has many edges in each scan, but different ones, which cancel in the mean.
     strength = np.nansum(np.abs(square(cohort.mean, len(regions))), axis=0)
     hubs = regions.assign(strength=strength)[cohort.degree > 0]

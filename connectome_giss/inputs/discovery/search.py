@@ -253,8 +253,9 @@ def _settings_of(runs: list[Candidate], options: InputOptions) -> dict[str, Any]
     """What `extract` did to the scans and the options add, which must be the same for all."""
     asked, kinds = options.recorded(), dict[str, Candidate]()
     for run in runs:
-        earlier = run.rules.extraction.settings if run.rules and run.rules.extraction else {}
+        earlier: Mapping[str, Any] = {}
         if run.rules and run.rules.extraction:
+            earlier = run.rules.extraction.settings
             _refuse_other_regions(run, earlier, asked)
         kinds[json.dumps({**earlier, **asked}, sort_keys=True) if earlier else ""] = run
     if "" in kinds:

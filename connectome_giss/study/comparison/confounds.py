@@ -95,12 +95,20 @@ class _Search:
     def _motion(self) -> list[pd.Series]:
         return motion_columns(self.store, self._scans)
 
+    @cached_property
+    def _motion_left(self) -> list[pd.Series]:
+        """None of it, once the model has one such column."""
+        return [] if any(map(self._is_in_model, self._motion)) else self._motion
+
+    @property
+    def _follows_length(self) -> bool:
+        return MEASURES[self.options.measure].is_joint or LEVELS[self.options.level].in_own_units
+
     def of_figures(self) -> Iterator[str]:
         design, scans, level = self.design, self._scans, LEVELS[self.options.level]
         measure = MEASURES[self.options.measure]
-        follows_length = measure.is_joint or level.in_own_units
         frames = scans["n_timepoints"].rename("Scan length, in frames,")
-        if said := follows_length and self._differs(frames, LEAST_SHIFT):
+        if said := self._follows_length and self._differs(frames, LEAST_SHIFT):
             yield (
                 f"{said} Shorter scans give sparser and more shrunken values, and adjusting for "
                 f"length does not undo that. {_EQUAL_FRAMES} {frames.min()}, or use --measure "
@@ -121,7 +129,7 @@ class _Search:
             )
         # A mean over the scans that have a region may be of other occasions than the rest.
         is_averaged = len(scans) > len(design.cells)
-        follows_missing = follows_length or level.follows_missing_regions
+        follows_missing = self._follows_length or level.follows_missing_regions
         if (follows_missing or is_averaged) and scans["n_missing"].any():
             count = scans["n_missing"].rename("The number of missing regions")
             if said := self._differs(count) or self._which_regions_differ():
@@ -129,8 +137,9 @@ class _Search:
                 why = why if follows_missing else "its mean is over other scans of the person"
                 other = "" if is_averaged else ", or test the edges of --measure correlation"
                 yield f'{said} Without a region, {why}. Add --where "n_missing == 0"{other}.'
-        if self._motion and not any(map(self._is_in_model, self._motion)):
-            name = str((motion := max(self._motion, key=pd.Series.count)).name)
+        if self._motion_left:
+            motion = max(self._motion_left, key=pd.Series.count)
+            name = str(motion.name)
             if said := self._differs(motion.rename(f"Motion ({name})"), model=design.model):
                 yield f"{said} Motion changes connectivity. Add --covariates {name}."
         runs = self._runs().rename("The number of runs or sessions that were pooled")
@@ -148,10 +157,7 @@ class _Search:
     def of_each_factor(self) -> Iterator[str]:
         """A real effect of one factor looks smaller where values are shrunk, as by the other."""
         design, scans = self.design, self._scans
-        is_joint = (
-            MEASURES[self.options.measure].is_joint or LEVELS[self.options.level].in_own_units
-        )
-        if not (design.factors[1:] and is_joint and self.has_finding):
+        if not (design.factors[1:] and self._follows_length and self.has_finding):
             return
         frames = scans["n_timepoints"]
         figures = {}
@@ -270,8 +276,7 @@ class _Search:
     def of_the_finding(self) -> Iterator[str]:
         """Weaker signs count where they point at the very thing that was found."""
         design = self.design
-        motion = [] if any(map(self._is_in_model, self._motion)) else self._motion
-        columns = [*self.suspects, *(each.fillna(each.mean()) for each in motion)]
+        columns = [*self.suspects, *(each.fillna(each.mean()) for each in self._motion_left)]
         found = []
         for column, p in zip(columns, p_of_columns(design, columns), strict=True):
             if p > WEAK_LEVEL:
